@@ -1,0 +1,189 @@
+"""The Python API. It prints nothing, never exits, and leaves signals alone."""
+
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import is_dataclass
+from pathlib import Path
+from time import monotonic
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dprr_mpi import values
+from dprr_mpi.advice import advise
+from dprr_mpi.assembly import Assembly, Custom
+from dprr_mpi.data.matrices import Matrix, MatrixSource
+from dprr_mpi.data.shards import Sources
+from dprr_mpi.data.source import Needs, Source
+from dprr_mpi.errors import InputError
+from dprr_mpi.job import Listener, run_job
+from dprr_mpi.methods.base import Method
+from dprr_mpi.network.base import Network
+from dprr_mpi.network.simulated import SimulatedNetwork
+from dprr_mpi.problem.losses import Loss
+from dprr_mpi.problem.penalties import Penalty
+from dprr_mpi.results.folder import load_result
+from dprr_mpi.results.result import Result
+from dprr_mpi.settings import JobSettings, Settings, checked
+from dprr_mpi.training import Epoch, Training
+
+if TYPE_CHECKING:
+    from dprr_mpi.network.mpi import Communicator
+
+
+def train(
+    X: Any,
+    y: Any,
+    *,
+    comm: "Communicator | None" = None,
+    test: tuple[Any, Any] | None = None,
+    loss: str | Loss = "logistic",
+    penalty: str | Penalty = "l1",
+    method: str | type[Method] = "dpg-rr",
+    topology: Any = "periodic",
+    callback: Callable[[Epoch], object] | None = None,
+    **settings: Any,
+) -> Result:
+    """Train with one agent per rank of `comm` (default: COMM_WORLD). Call it on all of them.
+
+    X is this rank's own rows, as a NumPy array or SciPy sparse matrix, and y their labels or
+    targets; `test` is another such pair. `topology` may also be a matrix or NetworkX graph, a list
+    of them, or a function from the round to one. `callback` runs on every rank after every epoch,
+    and stops the run by returning True on any. `settings` are the command's flags, such as
+    `lam=1e-3` or `batch_size=8`; `init` may also be an array of weights.
+
+    If any rank fails, all raise: that rank its own exception, and the others one that quotes it.
+    """
+    from dprr_mpi.network.mpi import MpiNetwork, checked_communicator
+
+    timeout = JobSettings.stall_timeout
+    with suppress(ValueError):  # refused below, on all ranks together
+        timeout = values.not_negative(settings.get("stall_timeout"))
+    network = MpiNetwork(checked_communicator(comm), timeout, timeout)
+    try:
+        network.open()
+        parts = {"loss": loss, "penalty": penalty, "method": method, "topology": topology}
+        own_test = None if test is None else ([test[0]], [test[1]])
+        result = _run(network, ([X], [y]), own_test, callback, settings | parts)
+        network.close()
+    except BaseException as error:
+        verdict = network.fail(error, timeout or float("inf"))
+        if verdict.own:
+            raise
+        raise verdict.error from None
+    return result
+
+
+def train_simulated(
+    X: Any,
+    y: Any,
+    *,
+    agents: int | None = None,
+    test: tuple[Any, Any] | None = None,
+    loss: str | Loss = "logistic",
+    penalty: str | Penalty = "l1",
+    method: str | type[Method] = "dpg-rr",
+    topology: Any = "periodic",
+    callback: Callable[[Epoch], object] | None = None,
+    **settings: Any,
+) -> Result:
+    """Train as `train` does, with all agents in this process and no MPI.
+
+    X and y are all rows, which `partition` shares among `agents` (default: 10); or lists with one
+    matrix and one vector per agent, which give the iterates of `train` bit for bit.
+    """
+    count = len(X) if _is_sharded(X) else 10
+    network = SimulatedNetwork(
+        count if agents is None else checked("agents", values.whole(1), agents)
+    )
+    parts = {"loss": loss, "penalty": penalty, "method": method, "topology": topology}
+    return _run(network, (X, y), test, callback, settings | parts)
+
+
+def _is_sharded(features: Any) -> bool:
+    return isinstance(features, list | tuple) and bool(features) and np.ndim(features[0]) == 2
+
+
+def _sources(network: Network, name: str, pair: Sequence[Any]) -> Callable[[Needs], Sources]:
+    features, labels = pair
+
+    def source(name: str, features: Any, labels: Any, needs: Needs) -> Source:
+        if hasattr(features, "to_numpy"):  # a data frame of mixed types would give objects
+            features = features.to_numpy().astype(np.float64)
+        return MatrixSource(name, Matrix.of(features), np.asarray(labels), needs)
+
+    def sources(needs: Needs) -> Sources:
+        if network.library is None and not _is_sharded(features):
+            return source(name, features, labels, needs)
+        if not len(features) == len(labels) == len(network.agents):
+            raise InputError(f"{name}: expected one matrix and one vector for each agent")
+        return [
+            source(f"{name} of agent {agent}", *own, needs)
+            for agent, *own in zip(network.agents, features, labels, strict=True)
+        ]
+
+    return sources
+
+
+def _check_objects(objects: dict[str, Any]) -> None:
+    wanted = {"loss": ("value", "derivative", "smoothness"), "penalty": ("value", "prox")}
+    for name in wanted.keys() & objects.keys():
+        if missing := [part for part in wanted[name] if not hasattr(objects[name], part)]:
+            raise InputError(f"{name}: expected a name, or an object with {', '.join(missing)}")
+    if "loss" in objects:
+        checked("the loss's smoothness", values.positive, objects["loss"].smoothness)
+    method = objects.get("method", Method)
+    if not (isinstance(method, type) and issubclass(method, Method)):
+        raise InputError("method: expected a name, or a subclass of dprr_mpi.Method")
+
+
+def _label(thing: Any) -> str:
+    """Stands for an object in run.json, and where ranks or a resumed run compare settings."""
+    if is_dataclass(thing) and not isinstance(thing, type) and " at 0x" not in repr(thing):
+        return f"<{thing!r}>"
+    return f"<{getattr(thing, '__name__', type(thing).__name__)}>"
+
+
+class _Warner(Listener):
+    def started(self, run: Assembly, training: Training, path: Path | None) -> None:
+        for note in advise(run) if run.network.leads else ():
+            warnings.warn(note, stacklevel=6)
+
+
+def _run(
+    network: Network,
+    data: tuple[Any, Any],
+    test: tuple[Any, Any] | None,
+    callback: Callable[[Epoch], object] | None,
+    given: dict[str, Any],
+) -> Result:
+    start = monotonic()
+    if given.keys() & {"data", "test_data"}:
+        raise InputError("pass the rows as X and y, and test rows as test=(X, y)")
+    objects = {
+        name: given[name]
+        for name in ("loss", "penalty", "method", "topology", "init")
+        if not isinstance(given.get(name), str | os.PathLike | None)
+    }
+    _check_objects(objects)
+    labels = {name: _label(thing) for name, thing in objects.items()}
+    settings = Settings.parse(given | labels | {"data": "<X>", "test_data": test and "<test>"})
+    if "init" in objects:
+        objects["init"] = np.asarray(objects["init"], np.float64)
+    custom = Custom(
+        _sources(network, "X", data),
+        None if test is None else _sources(network, "test", test),
+        callback=callback,
+        **objects,
+    )
+
+    def wish() -> str | None:
+        limit = settings.job.time_limit
+        return "time-limit" if limit and monotonic() - start > limit else None
+
+    outcome = run_job(network, settings, custom, _Warner(), wish, save=bool(settings.job.out))
+    if outcome.result:
+        return outcome.result
+    return network.from_leader(load_result(str(outcome.path)) if network.leads else None)  # type: ignore[return-value]

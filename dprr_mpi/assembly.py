@@ -1,0 +1,148 @@
+"""Puts the parts of a run together from its settings, and checks that all ranks agree on them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from dprr_mpi import __version__
+from dprr_mpi.arrays import Floats
+from dprr_mpi.data.dataset import Dataset, load_test, load_training
+from dprr_mpi.data.shards import Sources, open_sources
+from dprr_mpi.data.source import Needs
+from dprr_mpi.errors import InputError
+from dprr_mpi.methods import Method, find_method
+from dprr_mpi.metrics import Meter
+from dprr_mpi.network.base import Network
+from dprr_mpi.problem.losses import CompiledLoss, Loss, make_loss
+from dprr_mpi.problem.penalties import Penalty, check_penalty, make_penalty
+from dprr_mpi.problem.problem import Problem
+from dprr_mpi.results.folder import load_result
+from dprr_mpi.settings import Settings, differences
+from dprr_mpi.topology.catalogue import make_schedule
+from dprr_mpi.topology.rounds import make_rule
+from dprr_mpi.training import Epoch, Training
+
+# May differ from host to host.
+_PER_RANK = ("checkpoint_dir", "progress", "time_limit")
+
+
+@dataclass(frozen=True)
+class Custom:
+    """Objects from the Python API. Each takes the place of the setting with its name."""
+
+    data: Callable[[Needs], Sources] | None = None
+    test_data: Callable[[Needs], Sources] | None = None
+    loss: Loss | None = None
+    penalty: Penalty | None = None
+    topology: Any = None
+    method: type[Method] | None = None
+    init: Floats | None = None
+    callback: Callable[[Epoch], object] | None = None
+
+
+@dataclass
+class Assembly:
+    """A run with its data loaded, before its starting point and step are set."""
+
+    network: Network
+    settings: Settings
+    custom: Custom
+    data: Dataset
+    test: Dataset | None
+    method: Method
+    rounds: str
+    checksums: dict[str, Any]
+    load_seconds: float
+
+    def training(self, step: float | None, resuming: bool) -> Training:
+        """`step` is that of an earlier part of the same run."""
+        method, problem = self.method, self.method.problem
+        method.x = np.zeros((len(problem.agents), problem.width))
+        if not resuming:
+            method.x[:] = self._start()
+        for k, row in enumerate(method.x):
+            if math.isinf(problem.penalty_value(row)):
+                method.x[k] = problem.prox(row[None], 1.0)[0]
+        choice = self.settings.method.step if step is None else step
+        if isinstance(choice, str):
+            choice = method.auto_step() if choice == "auto" else method.theory_step()
+        method.step = float(choice)
+        method.setup()
+        return Training(self.network, method, Meter(self.network, problem, self.test))
+
+    def _start(self) -> Floats | float:
+        init, schema = self.settings.method.init, self.data.schema
+        if self.custom.init is not None:
+            if (
+                self.custom.init.shape != (schema.features,)
+                or not np.isfinite(self.custom.init).all()
+            ):
+                raise InputError(f"init: expected {schema.features} finite weights")
+            return schema.from_user_units(self.custom.init, 0.0)
+        if init in ("zeros", "ones"):
+            return float(init == "ones")
+        if not Path(init).is_dir():
+            raise InputError(f"--init {init}: expected zeros, ones or a result folder")
+        return load_result(init).start_for(schema, self.network.agents, self.network.size, init)
+
+
+def agree(network: Network, facts: dict[str, Any]) -> None:
+    """Stop unless all ranks hold the same `facts`."""
+    if changes := differences(network.from_leader(facts), facts):
+        rank = network.agents.start
+        raise InputError(f"the ranks disagree: on rank {rank} {'; '.join(changes)} as on rank 0")
+
+
+def assemble(network: Network, settings: Settings, custom: Custom) -> Assembly:
+    shared = {name: value for name, value in settings.flat().items() if name not in _PER_RANK}
+    agree(network, shared | {"the version": __version__, "a callback": bool(custom.callback)})
+    kind = custom.method or find_method(settings.method.method)
+    loss: Loss | CompiledLoss = custom.loss or make_loss(settings.model)
+    if custom.penalty is None:
+        check_penalty(settings.model)
+    topology = settings.network.topology if custom.topology is None else custom.topology
+    schedule = make_schedule(
+        topology, network.size, settings.method.seed, settings.network.drop_rate
+    )
+    network.schedule = schedule
+    checksums: dict[str, Any] = {"schedule": schedule.sample.checksum()}
+    agree(network, {"the schedule's checksum": checksums["schedule"]})
+
+    start = perf_counter()
+    data, test = _load(network, settings, custom, bool(getattr(loss, "classification", False)))
+    for name, dataset in (("data", data), ("test_data", test)):
+        checksums[name] = dataset and network.allgather([s.checksum() for s in dataset.shards])
+    load_seconds = perf_counter() - start
+
+    penalty = custom.penalty or make_penalty(settings.model, data.schema.features)
+    rounds = settings.network.rounds or kind.rounds
+    rule = make_rule(rounds, schedule)
+    method = kind(
+        Problem(network, data, loss, penalty),
+        lambda x, t: network.mix(x, rule(t, network.clock)),
+        settings.method,
+    )
+    return Assembly(network, settings, custom, data, test, method, rounds, checksums, load_seconds)
+
+
+def _load(
+    network: Network, settings: Settings, custom: Custom, classify: bool
+) -> tuple[Dataset, Dataset | None]:
+    files, needs = settings.files, Needs(numeric_labels=not classify)
+    name, test_name = settings.data.data, settings.data.test_data
+    sources = custom.data(needs) if custom.data else open_sources(network, name, files, needs)
+    seed = settings.method.seed
+    data = load_training(network, sources, settings.data, seed, classify, files.index_base)
+    if test_name is None:
+        return data, None
+    needs = data.schema.needs()
+    if custom.test_data:
+        sources = custom.test_data(needs)
+    else:
+        sources = open_sources(network, test_name, files, needs)
+    return data, load_test(network, sources, data.schema, files.index_base)

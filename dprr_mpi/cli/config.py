@@ -1,0 +1,48 @@
+"""Reads --config: a TOML file of flags, or a finished run's run.json."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from dprr_mpi.data.streams import read_text
+from dprr_mpi.errors import InputError
+from dprr_mpi.results.folder import INFO, read_info
+from dprr_mpi.settings import Settings
+
+# A repeat is a new run, which must not touch the folders of the old one.
+_NOT_REPEATED = ("out", "overwrite", "resume", "checkpoint_dir", "time_limit")
+
+
+def read_config(name: str, given: dict[str, Any]) -> dict[str, Any]:
+    """Return the file's settings, overridden by the `given` ones."""
+    path = Path(name, INFO) if Path(name).is_dir() else Path(name)
+    stored = _from_run(path, given) if path.suffix == ".json" else _from_toml(path)
+    try:
+        Settings.parse({key: value for key, value in stored.items() if key != "agents"})
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return stored | given
+
+
+def _from_toml(path: Path) -> dict[str, Any]:
+    try:
+        document = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    flat: dict[str, Any] = {}
+    for key, value in document.items():
+        for name, item in value.items() if isinstance(value, dict) else [(key, value)]:
+            if name.replace("-", "_") in flat:
+                raise InputError(f"{path}: {name} is set twice")
+            flat[name.replace("-", "_")] = item
+    return flat
+
+
+def _from_run(path: Path, given: dict[str, Any]) -> dict[str, Any]:
+    info = read_info(path.parent, path.name)
+    flags = {key: value for key, value in info["flags"].items() if key not in _NOT_REPEATED}
+    if given.get("method", flags["method"]) != flags["method"]:
+        flags |= {"rounds": None, "step_decay": None}  # these were the old method's own
+    elif given.keys() <= {*_NOT_REPEATED, "progress"} and not given.get("resume"):
+        flags["step"] = info["step"]  # an extended run kept the step of its first --epochs
+    return flags | {"agents": info["agents"]}

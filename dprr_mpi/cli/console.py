@@ -1,0 +1,114 @@
+"""What rank 0 prints before, during and after a run."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from dprr_mpi.advice import advise
+from dprr_mpi.assembly import Assembly
+from dprr_mpi.cli.progress import Progress, say
+from dprr_mpi.job import Listener, Outcome
+from dprr_mpi.metrics import Metrics
+from dprr_mpi.training import FINISHED, Training
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _table(rows: dict[str, str]) -> None:
+    say("\n".join(f"{name:<10} {text}" for name, text in rows.items()))
+
+
+class Console(Listener):
+    def __init__(self) -> None:
+        self._progress = Progress("off", 0, 0)
+        self._objective = ""
+
+    def started(self, run: Assembly, training: Training, path: Path | None) -> None:
+        model, method = run.settings.model, run.settings.method
+        weight = "" if model.penalty in ("none", "box", "nonnegative") else f" (lam {model.lam:g})"
+        resumed = f", resumed at epoch {training.epoch}" if training.epoch else ""
+        _table(
+            {
+                "data": _data(run),
+                "model": f"{model.loss} loss, {model.penalty} penalty{weight}"
+                + ", intercept" * run.settings.data.intercept
+                + ", scaled features" * run.settings.data.scale,
+                "network": _network(run),
+                "method": f"{method.method}, {counted(method.epochs, 'epoch')}, "
+                f"step {training.method.step:.4g}{resumed}",
+            }
+        )
+        for note in advise(run):
+            print(f"warning: {note}", file=sys.stderr, flush=True)
+        self._progress = Progress(run.settings.job.progress, training.epoch, method.epochs)
+
+    def progress(self, epoch: int, metrics: Metrics | None) -> None:
+        if metrics:
+            self._objective = f"  objective {metrics['objective']:.7g}"
+        self._progress.update(epoch, self._objective)
+
+    def clear(self) -> None:
+        self._progress.clear()
+
+    def finished(self, outcome: Outcome) -> None:
+        if outcome.result is None:
+            say(f"the run in {outcome.path} is already finished")
+        elif outcome.result.info["stopped"] in FINISHED:
+            _table(_summary(outcome.result.info) | {"result": str(outcome.path)})
+        else:
+            info = outcome.result.info
+            say(
+                f"stopped by {info['stopped']} with a checkpoint at epoch {info['final']['epoch']}; "
+                f"to go on, repeat the command with --out {outcome.path} --resume"
+            )
+
+
+def _data(run: Assembly) -> str:
+    schema, name = run.data.schema, run.settings.data.data
+    text = f"{name}: {counted(run.data.total, 'row')}, {counted(schema.features, 'feature')}"
+    if schema.label:
+        text += f", label column {schema.label!r}"
+    if schema.classes:
+        text += f", class {schema.classes.positive!r} against {schema.classes.negative!r}"
+    least, most = min(run.data.sizes), max(run.data.sizes)
+    how = "own files" if "{rank}" in name else run.settings.data.partition
+    sizes = f"{least:,} to " * (least != most) + counted(most, "row")
+    return f"{text}\n{'shards':<10} {sizes} each ({how})"
+
+
+def _network(run: Assembly) -> str:
+    network, settings = run.network, run.settings.network
+    hosts = counted(len(set(network.hosts)), "host")
+    where = f"on {hosts} ({network.library})" if network.library else "simulated in one process"
+    period = network.schedule.period
+    graphs = counted(period, "graph") if period else "redrawn every round"
+    drops = f", drop rate {settings.drop_rate:g}" if settings.drop_rate else ""
+    rounds = "t in epoch t" if run.rounds == "linear" else run.rounds
+    return (
+        f"{counted(network.size, 'agent')} {where}\n"
+        f"{'schedule':<10} {settings.topology} ({graphs}{drops}); rounds: {rounds}"
+    )
+
+
+def _summary(info: dict[str, Any]) -> dict[str, str]:
+    final, seconds, tol = info["final"], info["seconds"], info["flags"]["tol"]
+    why = f"after {counted(final['epoch'], 'epoch')}"
+    if tol:
+        why += f", with the residual {'below' if info['stopped'] == 'tol' else 'still above'} --tol {tol:g}"
+    rows = {
+        "stopped": why,
+        "objective": f"{final['objective']:.12g} (prox-gradient residual {final['residual']:.2g})",
+        "consensus": f"{final['consensus']:.2g}",
+        "non-zeros": f"{final['nonzeros']:,} of {info['features']:,}",
+    }
+    if "test_accuracy" in final:
+        rows["test"] = f"accuracy {final['test_accuracy']:.2%}"
+    if "test_rmse" in final:
+        rows["test"] = f"root mean squared error {final['test_rmse']:.4g}"
+    parts = ("compute", "exchange", "metrics") + ("checkpoints",) * bool(seconds["checkpoints"])
+    split = ", ".join(f"{part} {seconds[part]:.2f}" for part in parts)
+    rows["traffic"] = f"{counted(final['rounds'], 'round')}, {final['bytes_sent'] / 1e6:,.1f} MB"
+    rows["time"] = f"load {seconds['load']:.2f} s, train {seconds['train']:.2f} s ({split})"
+    return rows

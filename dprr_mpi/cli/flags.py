@@ -1,0 +1,86 @@
+"""From the command line and a config file to settings."""
+
+import argparse
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import Field, fields
+from typing import Any, NoReturn
+
+from dprr_mpi import __version__, values
+from dprr_mpi.errors import InputError
+from dprr_mpi.settings import PARTS, Settings, checked, flag
+
+EXAMPLES = """\
+examples:
+  mpirun -n 10 python -m dprr_mpi.run --data a9a --test-data a9a.t
+  mpirun -n 4 python -m dprr_mpi.run --data 'part-{rank}.csv' --label y --scale
+  mpirun -n 10 python -m dprr_mpi.run --method dpg-vr --tol 1e-8
+  mpirun -n 10 python -m dprr_mpi.run --out job --checkpoint-every 10 --resume
+  python -m dprr_mpi.simulate --agents 1000 --topology finite-time --rounds tol:1e-12
+
+exit status: 0 done, 2 bad flags or input, 75 stopped with a checkpoint, 1 other failure
+"""
+
+
+class Message(Exception):
+    """The text of --help or --version, to be printed by one process."""
+
+
+class Parser(argparse.ArgumentParser):
+    """Raises where argparse would print and exit, since every rank parses the same flags."""
+
+    def __init__(self, command: str, description: str, epilog: str) -> None:
+        super().__init__(
+            prog=f"python -m dprr_mpi.{command}",
+            description=description,
+            epilog=epilog,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        self.add_argument("--version", action="version", version=f"dprr_mpi {__version__}")
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # -1e-3 is a value, not a flag
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see --help)")
+
+    def _print_message(self, message: str, file: object = None) -> None:
+        raise Message(message)
+
+    def add_settings(self, title: str, options: Iterable[Field[Any]]) -> None:
+        group = self.add_argument_group(title)
+        for option in options:
+            text, metavar = option.metadata["help"], option.metadata["metavar"]
+            if option.default is False:
+                group.add_argument(flag(option.name), action="store_true", default=None, help=text)
+            else:
+                default = "" if option.default is None else f" (default: {option.default})"
+                group.add_argument(flag(option.name), metavar=metavar, help=text + default)
+
+
+def parse_run(arguments: Sequence[str], simulated: bool) -> tuple[Settings, int | None]:
+    """Return the settings and --agents."""
+    where = "all agents in this process" if simulated else "one agent per MPI rank"
+    parser = Parser(
+        "simulate" if simulated else "run",
+        f"Train a sparse linear model by decentralised optimisation, {where}.",
+        EXAMPLES,
+    )
+    parser.usage = "%(prog)s [flags]"
+    count = "how many (default: 10)" if simulated else "stop unless this many ranks were started"
+    parser.add_argument("--agents", metavar="M", help=count)
+    parser.add_argument(
+        "--config",
+        metavar="FILE",
+        help="flags from a TOML file, or from an earlier run's run.json; others here override them",
+    )
+    for part in PARTS:
+        parser.add_settings(part.__doc__, fields(part))
+    given = {k: v for k, v in vars(parser.parse_args(arguments)).items() if v is not None}
+    if "config" in given:
+        from dprr_mpi.cli.config import read_config
+
+        given = read_config(given.pop("config"), given)
+    agents = given.pop("agents", None)
+    return Settings.parse(given), None if agents is None else checked(
+        "--agents", values.whole(1), agents
+    )

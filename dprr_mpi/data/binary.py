@@ -1,0 +1,151 @@
+"""Reads .npy, .npz and .mat files as named matrices. Nothing is ever unpickled."""
+
+import math
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from dprr_mpi.arrays import Array
+from dprr_mpi.data import streams
+from dprr_mpi.data.matrices import Matrix, rows_per_block
+from dprr_mpi.errors import InputError
+
+Opener = Callable[[], AbstractContextManager[IO[bytes]]]
+
+_SPARSE_KEYS = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets"}
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    streams.require_file(path)
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path}: damaged, or not of its format: {error}") from error
+
+
+def _read(stream: IO[bytes], dtype: np.dtype[Any], shape: tuple[int, ...]) -> Array:
+    size = math.prod(shape) * dtype.itemsize
+    data = bytearray()
+    # In steps, so that a false header cannot ask for more memory than the file fills.
+    while len(data) < size:
+        if not (more := stream.read(min(size - len(data), 2**24))):
+            raise EOFError("the file ends before its array does")
+        data += more
+    return np.frombuffer(data, dtype).reshape(shape)
+
+
+def _header(path: Path, stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    old = npy.read_magic(stream) == (1, 0)
+    shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
+        stream
+    )
+    if dtype.hasobject:
+        raise InputError(
+            f"{path}: holds Python objects, which are never unpickled; save arrays of numbers or "
+            "strings, and sparse matrices with scipy.sparse.save_npz"
+        )
+    return shape, fortran, dtype
+
+
+def _dense(path: Path, opener: Opener) -> Matrix:
+    def parts() -> Iterator[Array]:
+        with _reading(path), opener() as stream:
+            shape, fortran, dtype = _header(path, stream)
+            if fortran:
+                yield from Matrix.of(_read(stream, dtype, shape[::-1]).T).parts()
+                return
+            count = shape[0] if shape else 1
+            step = rows_per_block(count, math.prod(shape))
+            for first in range(0, count, step):
+                yield _read(stream, dtype, (min(step, count - first), *shape[1:]))
+
+    with _reading(path), opener() as stream:
+        return Matrix(_header(path, stream)[0], parts)
+
+
+@contextmanager
+def _member(path: Path, name: str) -> Iterator[IO[bytes]]:
+    with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as stream:
+        yield stream
+
+
+def _sparse(path: Path, members: dict[str, Matrix]) -> Matrix:
+    """A matrix that scipy.sparse.save_npz wrote. CSR is streamed; other forms are read whole."""
+    from scipy import sparse
+
+    if members["format"].whole().astype(str)[0] != "csr":
+        return _checked(sparse.load_npz(path))
+    count, width = members["shape"].whole().tolist()
+    indptr = members["indptr"].whole()
+    if len(indptr) != count + 1 or (np.diff(indptr) < 0).any():
+        raise ValueError("the row pointers do not fit the shape")
+
+    def parts() -> Iterator[Any]:
+        with _reading(path), _member(path, "data") as data, _member(path, "indices") as indices:
+            value_type, index_type = _header(path, data)[2], _header(path, indices)[2]
+            step = rows_per_block(count, int(indptr[-1]))
+            for first in range(0, count, step):
+                ends = indptr[first : first + step + 1] - indptr[first]
+                size = (int(ends[-1]),)
+                arrays = _read(data, value_type, size), _read(indices, index_type, size), ends
+                part = sparse.csr_array(arrays, shape=(len(ends) - 1, width))
+                part.check_format(full_check=True)
+                yield part
+
+    return Matrix((count, width), parts)
+
+
+def _checked(matrix: Any) -> Matrix:
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+    return Matrix.of(matrix)
+
+
+def read_npy(path: Path) -> dict[str, Matrix]:
+    return {"X": _dense(path, partial(streams.open_binary, path))}
+
+
+def read_npz(path: Path) -> dict[str, Matrix]:
+    with _reading(path):
+        with zipfile.ZipFile(path) as archive:
+            names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+        members = {name: _dense(path, partial(_member, path, name)) for name in names}
+        if not {"format", "shape", "data"} <= members.keys():
+            return members
+        others = {name: members[name] for name in names if name not in _SPARSE_KEYS}
+        return {**others, "X": _sparse(path, members)}
+
+
+def read_mat(path: Path) -> dict[str, Matrix]:
+    from scipy.io import loadmat
+    from scipy.io.matlab import MatReadError
+
+    with _reading(path):
+        try:
+            variables = loadmat(str(path), appendmat=False)
+        except NotImplementedError:
+            raise InputError(f"{path}: a v7.3 file; in MATLAB, save it with -v7") from None
+        except (MatReadError, TypeError, IndexError) as error:
+            raise ValueError(error) from error
+        return {
+            name: _checked(_cell_strings(value))
+            for name, value in variables.items()
+            if not name.startswith("__")
+        }
+
+
+def _cell_strings(value: Any) -> Any:
+    """MATLAB keeps text labels in cell arrays, which arrive as arrays of arrays."""
+    if value.dtype == object and all(np.size(cell) == 1 for cell in value.flat):
+        return np.array([str(np.ravel(cell)[0]) for cell in value.flat])
+    return value

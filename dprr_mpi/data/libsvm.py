@@ -1,0 +1,137 @@
+"""Streams LIBSVM text through the compiled parser."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from dprr_mpi.arrays import Array, Ints
+from dprr_mpi.data import streams
+from dprr_mpi.data.rows import Rows
+from dprr_mpi.data.source import Block, Needs, Source
+from dprr_mpi.errors import InputError
+from dprr_mpi.kernels.libsvm import Fault, Parser
+from dprr_mpi.settings import FileSettings
+
+BLOCK_BYTES = 2**19  # text and parsed entries together stay in the L2 cache
+LONGEST_LINE = 2**26
+
+_NOT_FINITE = re.compile(r"(?i)(\d+:)?[-+]?(nan|inf|infinity|[\d.]+e\+?\d{3,})")
+_WORD = re.compile(r"[^\W\d][^:,;]*")
+
+
+class LibsvmSource(Source):
+    """Rows of `label index:value ...`. The first row decides whether labels are numbers, words
+    or absent. Indices come out as written; the loader takes off the base."""
+
+    def __init__(self, path: Path, settings: FileSettings, needs: Needs) -> None:
+        super().__init__(str(path))
+        self._path, self._settings, self._needs = path, settings, needs
+        self._parser = Parser(settings.max_features)
+        self._words = False
+        self._text, self._line = b"", 1
+
+    def blocks(self) -> Iterator[Block]:
+        self._line, first = 1, True
+        for self._text in self._whole_lines():
+            self._parser.load(self._text)
+            if self._parser.rows:
+                if first:
+                    self._judge_first_label()
+                first = False
+                yield Block(self._parser.rows, self._rows, self._labels)
+            self._line += self._parser.lines
+
+    @cached_property
+    def _encoding(self) -> str | None:
+        return streams.marked_encoding(self._path) or self._settings.encoding
+
+    def _chunks(self) -> Iterator[bytes]:
+        if self._encoding:
+            with streams.open_text(self._path, self._encoding) as text:
+                while chunk := text.read(BLOCK_BYTES).encode():
+                    yield chunk
+        else:
+            with streams.open_binary(self._path) as stream:
+                while chunk := stream.read(BLOCK_BYTES):
+                    # Finishing the line here saves copying the block again to join its parts.
+                    yield chunk + stream.readline(BLOCK_BYTES)
+
+    def _whole_lines(self) -> Iterator[bytes]:
+        rest, mark = b"", codecs.BOM_UTF8
+        for chunk in self._chunks():
+            text = rest + chunk
+            # A last carriage return waits, as a newline may follow it.
+            end = max(text.rfind(b"\n"), text.rfind(b"\r", 0, -1)) + 1
+            rest = text[end:]
+            if end:
+                yield _with_newlines(text[:end].removeprefix(mark))
+                mark = b""
+            if len(rest) > LONGEST_LINE:
+                raise InputError(
+                    f"{self.name}, line {self._line}: longer than the limit of "
+                    f"{LONGEST_LINE >> 20} MiB"
+                )
+        yield _with_newlines(rest.removeprefix(mark).rstrip(b"\x1a") + b"\n")
+
+    def _token(self, offset: int) -> str:
+        return streams.repair(self._parser.token(offset).decode(errors="surrogateescape"))
+
+    def _refuse(self, offset: int, problem: str) -> InputError:
+        line = self._line + self._text.count(b"\n", 0, offset)
+        return InputError(f"{self.name}, line {line}: {problem}")
+
+    def _bad_token(self, offset: int, wanted: str) -> InputError:
+        token = self._token(offset)
+        if _NOT_FINITE.fullmatch(token):
+            return self._refuse(offset, f"{token!r} is not finite; NaN and infinity are refused")
+        hint = "; for a table, pass --format csv" if ":" not in token and "," in token else ""
+        return self._refuse(offset, f"malformed token {token[:40]!r}: expected {wanted}{hint}")
+
+    def _judge_first_label(self) -> None:
+        token = self._token(self._parser.offset(0))
+        self.labelled = not (":" in token and self._needs.optional_labels)
+        self._words = _is_word(token) and not self._needs.numeric_labels
+
+    def _labels(self, picks: Ints) -> Array:
+        if self._words:
+            offsets = [self._parser.offset(row) for row in picks.tolist()]
+            words = [self._token(offset) for offset in offsets]
+            for word in dict.fromkeys(words):
+                if not _is_word(word):
+                    wanted = "a word for a label, as in the first row"
+                    raise self._bad_token(offsets[words.index(word)], wanted)
+            return np.array(words, dtype=str)
+        labels = self._parser.labels(picks)
+        if np.isnan(labels).any():
+            row = int(picks[np.isnan(labels).argmax()])
+            raise self._bad_token(self._parser.offset(row), "a number for a label")
+        return labels
+
+    def _rows(self, picks: Ints) -> Rows:
+        try:
+            indptr, indices, values, highest = self._parser.entries(picks, self.labelled)
+        except Fault as fault:
+            kind, offset, index = fault.args
+            if kind == "repeated":
+                raise self._refuse(offset, f"index {index} is repeated") from None
+            if kind == "too large":
+                raise self._refuse(
+                    offset,
+                    f"the index in {self._token(offset)[:40]!r} is above the limit of "
+                    f"{self._settings.max_features}; --max-features raises it",
+                ) from None
+            raise self._bad_token(offset, "index:value") from None
+        self.has_index_zero = self._parser.lowest == 0
+        return Rows(len(picks), highest + 1, indptr, indices, values)
+
+
+def _is_word(token: str) -> bool:
+    return bool(_WORD.fullmatch(token)) and not _NOT_FINITE.fullmatch(token)
+
+
+def _with_newlines(text: bytes) -> bytes:
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text

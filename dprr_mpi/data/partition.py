@@ -1,0 +1,121 @@
+"""Decides each row's agent while a file streams past. Every rank reaches the same answer alone."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+
+from dprr_mpi.arrays import Array, Ints
+from dprr_mpi.data.labels import MOST_CLASSES, sort_key
+from dprr_mpi.data.source import Block, Source
+from dprr_mpi.errors import InputError
+from dprr_mpi.kernels import draws
+
+Owners = Callable[[int, Block], Array]  # from a block and its first row's number to agents
+
+
+def plan(partition: str, source: Source, agents: int, seed: int) -> Owners:
+    """All but `shuffled` read the source once more, to count its rows or its labels."""
+    name, _, alpha = partition.partition(":")
+    if agents == 1:
+        return lambda _, block: np.zeros(block.size, np.int64)
+    if name == "shuffled":
+        return _shuffled(agents, draws.key(b"partition", seed))
+    if name == "contiguous":
+        ends = _even_ends(sum(block.size for block in source.blocks()), agents)
+        return lambda first, block: np.searchsorted(ends, first + np.arange(block.size), "right")
+    census = _Census(source)
+    if name == "by-label":
+        return _by_label(census, agents)
+    if len(census.sizes) > MOST_CLASSES:
+        raise InputError(f"{source.name}: --partition dirichlet needs classes, not real targets")
+    return _dirichlet(census, agents, float(alpha), seed)
+
+
+def _shuffled(agents: int, key: int) -> Owners:
+    """Each run of m rows is dealt out in a new random order, so sizes differ by at most one."""
+
+    def owners(first: int, block: Block) -> Array:
+        deal, skip = divmod(first, agents)
+        orders = draws.permutations(key, deal, (skip + block.size) // agents + 1, agents)
+        return orders.reshape(-1)[skip : skip + block.size]
+
+    return owners
+
+
+def _even_ends(rows: int, agents: int) -> Ints:
+    return np.cumsum(rows // agents + (np.arange(agents) < rows % agents), dtype=np.int64)
+
+
+class _Census:
+    """The size of each class, in label order, and each row's place within its class."""
+
+    def __init__(self, source: Source) -> None:
+        counts: Counter[str | float] = Counter()
+        for block in source.blocks():
+            labels, sizes = np.unique(block.labels(np.arange(block.size)), return_counts=True)
+            counts.update(dict(zip(labels.tolist(), sizes.tolist(), strict=True)))
+        self._number = {label: k for k, label in enumerate(sorted(counts, key=sort_key))}
+        self.sizes = np.array([counts[label] for label in self._number], np.int64)
+        self.starts = np.cumsum(self.sizes) - self.sizes
+        self._seen = np.zeros_like(self.sizes)
+
+    def places(self, block: Block) -> tuple[Ints, Ints]:
+        """Return each row's class and how many of that class came before it."""
+        labels, inverse, sizes = np.unique(
+            block.labels(np.arange(block.size)), return_inverse=True, return_counts=True
+        )
+        classes = np.array([self._number[label] for label in labels.tolist()])
+        places = np.empty(block.size, np.int64)
+        offsets = self._seen[classes] - (np.cumsum(sizes) - sizes)
+        places[np.argsort(inverse, kind="stable")] = np.arange(block.size)
+        self._seen[classes] += sizes
+        return classes[inverse], places + offsets[inverse]
+
+
+def _by_label(census: _Census, agents: int) -> Owners:
+    """A stable sort by label, cut into equal parts."""
+    ends = _even_ends(int(census.sizes.sum()), agents)
+
+    def owners(_: int, block: Block) -> Array:
+        classes, places = census.places(block)
+        return np.searchsorted(ends, census.starts[classes] + places, "right")
+
+    return owners
+
+
+def _dirichlet(census: _Census, agents: int, alpha: float, seed: int) -> Owners:
+    """Each class is shared out in proportions drawn from Dirichlet(alpha)."""
+    sizes = census.sizes
+    # RandomState's streams are frozen across NumPy versions.
+    random = np.random.RandomState(draws.key(b"dirichlet", seed) % 2**32)
+    shape = len(sizes), agents
+    # Gamma(alpha) is Gamma(alpha + 1) U^(1/alpha); logarithms keep a tiny alpha from giving 0/0.
+    logs = np.log(random.gamma(alpha + 1, size=shape))
+    logs -= random.exponential(size=shape) / max(alpha, 1e-12)
+    shares = np.cumsum(np.exp(logs - logs.max(axis=1, keepdims=True)), axis=1)
+    quotas = np.diff(np.rint(shares / shares[:, -1:] * sizes[:, None]), prepend=0).astype(np.int64)
+    for empty in np.flatnonzero(quotas.sum(axis=0) == 0):
+        donor = quotas.sum(axis=0).argmax()
+        label = quotas[:, donor].argmax()
+        if quotas[:, donor].sum() > 1:
+            quotas[label, donor] -= 1
+            quotas[label, empty] += 1
+    ends = np.cumsum(quotas)
+    strides = np.array([_stride(size) for size in sizes.tolist()], np.int64)
+
+    def owners(_: int, block: Block) -> Array:
+        classes, places = census.places(block)
+        scattered = census.starts[classes] + places * strides[classes] % sizes[classes]
+        return np.searchsorted(ends, scattered, "right") % agents
+
+    return owners
+
+
+def _stride(size: int) -> int:
+    """A step that visits all of 0..size-1 and spreads any run of them over the whole file."""
+    stride = round(size * (math.sqrt(5) - 1) / 2)
+    while math.gcd(stride, size) != 1:
+        stride += 1
+    return stride

@@ -1,0 +1,142 @@
+"""A matrix of rows in the layouts that the kernels read."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dprr_mpi.arrays import Array, Floats, Ints
+
+# From this share of non-zeros on, dense rows are faster and hardly larger.
+DENSE_FROM = 2 / 3
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Dense if `indptr` is None, with `values` [count, width]. Otherwise CSR with sorted indices
+    and no stored zeros, where `values` is None if all are 1."""
+
+    count: int
+    width: int
+    indptr: Ints | None
+    indices: Array
+    values: Floats | None
+
+    @classmethod
+    def dense(cls, values: Array) -> "Rows":
+        values = np.ascontiguousarray(values, np.float64)
+        return cls(len(values), values.shape[1], None, np.empty(0, np.uint32), values)
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Rows":
+        """Convert a 2-D NumPy array or a SciPy sparse matrix, which is left as it is."""
+        if isinstance(matrix, np.ndarray):
+            return cls.dense(matrix)
+        csr = matrix.tocsr().astype(np.float64, copy=True)
+        csr.sum_duplicates()
+        csr.eliminate_zeros()
+        count, width = csr.shape
+        indices = csr.indices.astype(np.uint32)
+        return cls(count, width, csr.indptr.astype(np.int64), indices, csr.data)
+
+    @property
+    def entries(self) -> Floats:
+        """The stored values, spelled out if they are all 1."""
+        return np.ones(len(self.indices)) if self.values is None else self.values
+
+    @property
+    def nonzeros(self) -> int:
+        return int(np.count_nonzero(self.entries)) if self.indptr is None else len(self.indices)
+
+    def matrix(self) -> Any:
+        """Return a NumPy array or a SciPy CSR array."""
+        if self.indptr is None:
+            return self.values
+        from scipy.sparse import csr_array
+
+        arrays: Any = (self.entries, self.indices.astype(np.int64), self.indptr)
+        return csr_array(arrays, shape=(self.count, self.width))
+
+    def with_width(self, width: int) -> "Rows":
+        """Widen sparse rows, or drop their columns from `width` on."""
+        if self.indptr is None or self.width <= width:
+            return replace(self, width=width)
+        keep = self.indices < width
+        indptr = np.concatenate([[0], np.cumsum(keep)])[self.indptr]
+        values = None if self.values is None else self.values[keep]
+        return Rows(self.count, width, indptr, self.indices[keep], values)
+
+    def with_ones_column(self) -> "Rows":
+        if self.indptr is None:
+            return Rows.dense(np.column_stack([self.entries, np.ones(self.count)]))
+        ends = self.indptr[1:]
+        indices = np.insert(self.indices.astype(_index_type(self.width + 1)), ends, self.width)
+        values = None if self.values is None else np.insert(self.values, ends, 1.0)
+        indptr = self.indptr + np.arange(self.count + 1)
+        return Rows(self.count, self.width + 1, indptr, indices, values)
+
+    def compact(self) -> "Rows":
+        """Choose the layout by content alone, so that the file format cannot change a result."""
+        nonzeros = self.nonzeros
+        ones = self.values is None or int(np.count_nonzero(self.values == 1)) == nonzeros
+        if not ones and nonzeros >= DENSE_FROM * self.count * self.width:
+            return self._as_dense()
+        rows = self._as_sparse()
+        indices = rows.indices.astype(_index_type(self.width), copy=False)
+        return replace(rows, indices=indices, values=None if ones else rows.values)
+
+    def _as_dense(self) -> "Rows":
+        if self.indptr is None:
+            return self
+        if len(self.indices) == self.count * self.width:
+            return Rows.dense(self.entries.reshape(self.count, self.width))
+        values = np.zeros((self.count, self.width))
+        values[np.repeat(np.arange(self.count), np.diff(self.indptr)), self.indices] = self.entries
+        return Rows.dense(values)
+
+    def _as_sparse(self) -> "Rows":
+        if self.indptr is not None:
+            return self
+        row, column = np.nonzero(self.entries)
+        indptr = np.searchsorted(row, np.arange(self.count + 1)).astype(np.int64)
+        return Rows(self.count, self.width, indptr, column.copy(), self.entries[row, column])
+
+
+def _index_type(width: int) -> type[np.unsignedinteger[Any]]:
+    return np.uint16 if width <= 2**16 else np.uint32
+
+
+def _extend(array: Array, more: Array) -> None:
+    """Append in place: realloc moves pages, where a copy would double the peak memory."""
+    size = len(array)
+    array.resize(size + more.size, refcheck=False)
+    array[size:] = more.reshape(-1)
+
+
+class RowsBuilder:
+    """Collects pieces that are all dense or all sparse."""
+
+    def __init__(self, width: int = 0) -> None:
+        self._count, self._width = 0, width
+        self._dense = False
+        self._indptr = np.zeros(1, np.int64)
+        self._indices = np.empty(0, np.uint32)
+        self._values: Floats | None = None
+
+    def add(self, piece: Rows) -> None:
+        if piece.values is not None and self._values is None:
+            self._values = np.ones(len(self._indices))
+        if self._values is not None:
+            _extend(self._values, piece.entries)
+        if piece.indptr is None:
+            self._dense = True
+        else:
+            _extend(self._indptr, piece.indptr[1:] + len(self._indices))
+            _extend(self._indices, piece.indices)
+        self._count += piece.count
+        self._width = max(self._width, piece.width)
+
+    def finish(self) -> Rows:
+        if self._dense and self._values is not None:
+            return Rows.dense(self._values.reshape(self._count, self._width))
+        return Rows(self._count, self._width, self._indptr, self._indices, self._values)

@@ -1,0 +1,58 @@
+"""How a file's rows and labels become the numbers that a model works on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dprr_mpi.arrays import Array, Floats
+from dprr_mpi.data.labels import Classes
+from dprr_mpi.data.rows import Rows
+from dprr_mpi.data.scaling import Scaling
+from dprr_mpi.data.source import Needs
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Agreed once from the training data, and stored with the model."""
+
+    features: int
+    intercept: bool = False
+    classes: Classes | None = None  # None in regression
+    scaling: Scaling | None = None
+    columns: tuple[str, ...] | None = None
+    label: str | None = None
+    index_base: int | None = None  # None unless the training data was LIBSVM
+
+    @property
+    def width(self) -> int:
+        """The length of an iterate. The intercept is its last entry."""
+        return self.features + self.intercept
+
+    def needs(self, optional_labels: bool = False) -> Needs:
+        return Needs(self.classes is None, optional_labels, self.features, self.columns)
+
+    def feature_names(self) -> list[str]:
+        base = 1 if self.index_base is None else self.index_base
+        return list(self.columns or (str(k + base) for k in range(self.features)))
+
+    def rows(self, rows: Rows) -> Rows:
+        if self.scaling:
+            rows = self.scaling.apply(rows).compact()
+        return rows.with_ones_column() if self.intercept else rows
+
+    def targets(self, labels: Array, file: str) -> Floats:
+        return self.classes.signs(labels, file) if self.classes else labels.astype(np.float64)
+
+    def to_user_units(self, x: Floats) -> tuple[Floats, float]:
+        """Return the weights and the intercept that act on unscaled features."""
+        weights, intercept = x[: self.features], float(x[-1]) if self.intercept else 0.0
+        if self.scaling is None:
+            return weights.copy(), intercept
+        weights = weights / self.scaling.scale
+        return weights, intercept - float((weights * self.scaling.center).sum())
+
+    def from_user_units(self, weights: Floats, intercept: float) -> Floats:
+        if self.scaling is not None:
+            intercept += float((weights * self.scaling.center).sum())
+            weights = weights * self.scaling.scale
+        return np.append(weights, intercept) if self.intercept else weights

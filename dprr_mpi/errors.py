@@ -1,0 +1,25 @@
+"""The failures a user is told about in one line, each with its exit status."""
+
+
+class DprrError(Exception):
+    """A run failed for a reason that the message explains."""
+
+    status = 1
+
+
+class InputError(DprrError, ValueError):
+    """A flag, file or argument cannot be used."""
+
+    status = 2
+
+
+class DivergenceError(DprrError):
+    """The iterates left every useful range."""
+
+
+class StallError(DprrError):
+    """A rank or a link stopped answering."""
+
+
+class RankError(DprrError):
+    """Another rank raised an exception that is not one of this package's."""

@@ -1,0 +1,29 @@
+"""What set-up and metrics need of the agents as a whole. Methods never use it."""
+
+from collections.abc import Sequence
+from typing import Protocol, TypeVar
+
+from dprr_mpi.arrays import Floats
+
+T = TypeVar("T")
+
+
+class Group(Protocol):
+    """All `size` agents, of which those in `agents` live in this process."""
+
+    size: int
+    agents: range
+
+    def gather(self, values: Sequence[T]) -> list[T]:
+        """Take one value per local agent; return every agent's to agent 0's process, else []."""
+
+    def allgather(self, values: Sequence[T]) -> list[T]:
+        """Take one value per local agent; return every agent's, in agent order."""
+
+    def sum(self, values: Floats) -> Floats:
+        """Take [local agents, k]; return the [k] sum over all agents, in one fixed order."""
+
+
+def from_each(group: Group, value: T) -> list[T]:
+    """Return, for every agent, the `value` that its process passed."""
+    return group.allgather([value] * len(group.agents))

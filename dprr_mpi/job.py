@@ -1,0 +1,203 @@
+"""One run from start to end, with its folder and checkpoints. The CLI and the API share it."""
+
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from dprr_mpi import __version__, resume
+from dprr_mpi.assembly import Assembly, Custom, assemble
+from dprr_mpi.errors import InputError
+from dprr_mpi.group import from_each
+from dprr_mpi.metrics import Metrics
+from dprr_mpi.network.base import Network
+from dprr_mpi.results import folder, output
+from dprr_mpi.results.checkpoints import Checkpoints, State
+from dprr_mpi.results.result import Result
+from dprr_mpi.settings import JobSettings, Settings
+from dprr_mpi.training import FINISHED, Observers, Training
+
+
+class Listener:
+    """Is told how a run goes, on every process. This one says nothing."""
+
+    def started(self, run: Assembly, training: Training, path: Path | None) -> None: ...
+
+    def progress(self, epoch: int, metrics: Metrics | None) -> None: ...
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`result` is None if the folder already held the finished run."""
+
+    path: Path | None
+    result: Result | None
+
+
+def run_job(
+    network: Network,
+    settings: Settings,
+    custom: Custom,
+    listener: Listener,
+    wish: Callable[[], str | None],
+    save: bool,
+) -> Outcome:
+    """`wish` returns this process's reason to stop early. Without `save` nothing is written."""
+    start = perf_counter()
+    _check(settings.job, save)
+    if network.leads:
+        output.check_free(settings.job)  # before the wait for the data
+    run = assemble(network, settings, custom)
+    with ExitStack() as stack:
+        return _Job(run, start).run(listener, wish, stack if save else None)
+
+
+def _check(job: JobSettings, save: bool) -> None:
+    if job.resume and job.overwrite:
+        raise InputError("--resume keeps the run in --out and --overwrite replaces it; pass one")
+    if job.out is None and (job.resume or (job.checkpoint_every and not save)):
+        raise InputError("--resume and checkpoints need --out, the folder of the run")
+
+
+class _Job:
+    def __init__(self, run: Assembly, start: float) -> None:
+        self._run, self._start = run, start
+        self._network, self._job = run.network, run.settings.job
+        self._info = _describe(run)
+        self._rows: list[Metrics] = []
+        self._path: Path | None = None
+        self._output: output.Output | None = None
+        self._checkpoints: Checkpoints | None = None
+
+    def run(
+        self, listener: Listener, wish: Callable[[], str | None], stack: ExitStack | None
+    ) -> Outcome:
+        job = self._job
+        if stack is None or not job.resume:
+            # Built first, so that a bad --init or --step neither creates nor clears a folder.
+            training = self._run.training(None, resuming=False)
+        if stack is not None:
+            earlier = self._open(stack)
+            if earlier and resume.is_complete(earlier, self._info):
+                return Outcome(self._path, None)
+            if job.resume:
+                training = self._resume(earlier)
+        self._info["step"] = training.method.step
+        if self._output:
+            self._rows = self._output.begin(self._info, self._extra_columns(), training.epoch)
+        listener.started(self._run, training, self._path)
+        # Training starts together, so that no rank counts another's set-up as exchange.
+        from_each(self._network, None)
+        setup = perf_counter() - self._start - self._run.load_seconds
+
+        observers = Observers(
+            self._record,
+            listener.progress,
+            wish,
+            lambda: self._save(training),
+            self._run.custom.callback,
+        )
+        reason = training.run(observers, job.metrics_every, job.checkpoint_every)
+        result = self._result(training, reason, setup)
+        if self._output and reason in FINISHED:
+            self._output.finish(result)
+        elif self._output:
+            self._output.describe(result.info)
+        return Outcome(self._path, result)
+
+    def _open(self, stack: ExitStack) -> dict[str, Any] | None:
+        """Take the folder. Return the run.json of the run to be resumed, if there is one."""
+        network, job, path, earlier = self._network, self._job, Path(), None
+        if network.leads:
+            self._output = output.Output(job, stack)
+            path = self._output.path
+            earlier = output.earlier_run(path) if job.resume else None
+        self._path, earlier = network.from_leader((path, earlier))
+        where = Path(job.checkpoint_dir) if job.checkpoint_dir else self._path / "checkpoints"
+        self._checkpoints = Checkpoints(network, where)
+        if earlier:
+            resume.check_same_run(earlier, self._info, self._path)
+        elif job.overwrite:
+            self._checkpoints.keep_only()
+            from_each(network, None)
+            if self._output:
+                self._output.clear()
+        elif not job.resume and self._checkpoints.exist():
+            raise output.refusal(where)
+        return earlier
+
+    def _resume(self, earlier: dict[str, Any] | None) -> Training:
+        assert self._checkpoints is not None
+        states: list[State] | None = self._checkpoints.newest()
+        for numbers, _ in states or ():
+            resume.check_same_run(numbers["run"], self._info, self._checkpoints.folder)
+        known = states[0][0] if states else earlier
+        training = self._run.training(known["step"] if known else None, resuming=bool(states))
+        if states:
+            training.restore(states)
+        else:
+            self._checkpoints.keep_only()
+        return training
+
+    def _extra_columns(self) -> list[str]:
+        score = "test_accuracy" if self._run.data.schema.classes else "test_rmse"
+        return [score] * bool(self._run.test) + ["residual"] * bool(self._run.settings.method.tol)
+
+    def _record(self, metrics: Metrics) -> None:
+        self._rows.append(metrics)
+        if self._output:
+            self._output.metrics.append(metrics)
+
+    def _save(self, training: Training) -> None:
+        if self._checkpoints is None:
+            return
+        if self._output:
+            self._output.metrics.sync()  # a checkpoint vouches for the rows before it
+        run = {"run": resume.identity(self._info)}
+        states = [(numbers | run, arrays) for numbers, arrays in training.snapshot()]
+        self._checkpoints.save(training.epoch, states)
+
+    def _result(self, training: Training, reason: str, setup: float) -> Result:
+        network, meter, x = self._network, training.meter, training.method.x
+        own = {"load": self._run.load_seconds, "setup": setup} | training.seconds
+        times = from_each(network, own)
+        seconds = {part: sum(t[part] for t in times) / len(times) for part in own}
+        seconds |= {part: times[0][part] for part in ("load", "setup", "train")}
+        final = {"epoch": training.epoch} | meter.measure(x, certify=True)
+        mean = meter.mean(x)
+        average = meter.mean(training.x_sum) / training.epoch if training.epoch else mean
+        info = self._info | {"stopped": reason, "final": final, "seconds": seconds}
+        info["objective_at_x_avg"] = meter.objective(average)
+        iterates = np.array(network.gather(list(x)) or x)
+        columns = folder.as_columns(self._rows)
+        return Result(iterates, mean, average, self._run.data.schema, columns, info)
+
+
+def _describe(run: Assembly) -> dict[str, Any]:
+    network, method = run.network, run.method
+    versions = {"dprr_mpi": __version__, "python": sys.version.split()[0], "numpy": np.__version__}
+    if network.library:
+        versions["mpi4py"] = sys.modules["mpi4py"].__version__
+    flags = run.settings.flat() | {"rounds": run.rounds}
+    if flags["step_decay"] is None and method.decay in ("none", "sqrt", "inverse"):
+        flags["step_decay"] = method.decay
+    return {
+        "format": folder.FORMAT,
+        "stopped": None,
+        "flags": flags,
+        "agents": network.size,
+        "rows": run.data.total,
+        "features": run.data.schema.features,
+        "shard_rows": run.data.sizes,
+        "model": folder.describe_schema(run.data.schema),
+        "checksums": run.checksums,
+        "versions": versions,
+        "mpi_library": network.library,
+        "hosts": network.hosts,
+        "cores": network.cores,
+    }

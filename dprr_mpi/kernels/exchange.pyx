@@ -1,0 +1,139 @@
+"""One rank's rounds of exchange, through MPI functions that are looked up at run time."""
+
+from libc.stdint cimport int64_t, uintptr_t
+from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
+
+import numpy as np
+
+cdef extern from "<sched.h>" nogil:
+    int sched_yield()
+
+cdef extern from "vector.h" nogil:
+    void combine(double *, const double *, double, const double *, const int64_t *,
+                 const double *, int64_t, int64_t)
+
+# MPI_Isend and MPI_Irecv share a signature. Handles are ints in MPICH and pointers in Open MPI.
+ctypedef int (*post_int)(void *, int, int, int, int, int, void *) noexcept nogil
+ctypedef int (*post_pointer)(void *, int, void *, int, int, void *, void *) noexcept nogil
+ctypedef int (*test_all)(int, void *, int *, void *) noexcept nogil
+
+cdef enum:
+    TAG_COUNT = 32000  # every MPI accepts tags up to 32767; those above ours carry other traffic
+    POLLS_PER_CLOCK_READ = 64
+
+TAGS = TAG_COUNT
+
+
+cdef inline double now() noexcept nogil:
+    cdef timespec t
+    clock_gettime(CLOCK_MONOTONIC, &t)
+    return t.tv_sec + 1e-9 * t.tv_nsec
+
+
+def combine_received(double[::1] x, double own, const double[:, ::1] inbox,
+                     const double[::1] weight):
+    """x = own * x + sum_k weight[k] * inbox[k], with the bits of the compiled loops."""
+    cdef const int64_t[::1] slot = np.arange(weight.shape[0], dtype=np.int64)
+    combine(&x[0], &x[0], own, &inbox[0, 0], &slot[0], &weight[0], weight.shape[0], x.shape[0])
+
+
+cdef class CompiledRounds:
+    """Runs rounds, and returns now and then so that the caller can look for failures."""
+
+    cdef uintptr_t isend, irecv, testall, comm, datatype
+    cdef int64_t handle_size, status_size, spins
+    cdef const double[::1] own, weight
+    cdef const int64_t[::1] source_start, source, target_start, target, slot
+    cdef double[::1] inbox, x
+    cdef unsigned char[::1] requests, statuses
+    cdef int64_t degree, graph, end
+    cdef int posted
+    cdef readonly int64_t clock, messages
+
+    def __init__(self, library, int64_t spins):
+        self.isend, self.irecv, self.testall = library.isend, library.irecv, library.testall
+        self.comm, self.datatype = library.comm, library.datatype
+        self.handle_size, self.status_size = library.handle_size, library.status_size
+        self.spins = spins
+        self.inbox = np.empty(0)
+
+    def use(self, links):
+        """Take the links of the graphs that the next rounds will use."""
+        self.own, self.weight = links.own, links.weight
+        self.source_start, self.source = links.source_start, links.source
+        self.target_start, self.target = links.target_start, links.target
+        self.degree = links.degree
+        self.slot = np.arange(self.degree, dtype=np.int64)
+        # Real statuses spare us MPI_STATUSES_IGNORE, whose value differs between libraries.
+        self.requests = np.zeros(2 * self.degree * self.handle_size, np.uint8)
+        self.statuses = np.zeros(2 * self.degree * self.status_size, np.uint8)
+
+    def begin(self, double[::1] x, int64_t clock, int64_t graph, int64_t rounds):
+        """Prepare to mix x in place for `rounds` rounds, the first at `clock` on `graph`."""
+        if self.inbox.shape[0] < self.degree * x.shape[0]:
+            self.inbox = np.empty(self.degree * x.shape[0])
+        self.x, self.clock, self.graph, self.end = x, clock, graph, clock + rounds
+        self.messages = 0
+
+    cdef inline int post(self, uintptr_t function, double *data, int64_t peer) noexcept nogil:
+        cdef void *request = &self.requests[self.posted * self.handle_size]
+        cdef int count = <int>self.x.shape[0], tag = self.clock % TAG_COUNT
+        self.posted += 1
+        if self.handle_size == sizeof(int):
+            return (<post_int>function)(data, count, <int>self.datatype, <int>peer, tag,
+                                        <int>self.comm, request)
+        return (<post_pointer>function)(data, count, <void *>self.datatype, <int>peer, tag,
+                                        <void *>self.comm, request)
+
+    cdef int loop(self, double seconds, int *error) noexcept nogil:
+        cdef int64_t n = self.x.shape[0], polls = 0, waited, g, k, first, degree
+        cdef double deadline = 0
+        cdef int done
+        while self.clock < self.end:
+            g = self.graph
+            first = self.source_start[g]
+            degree = self.source_start[g + 1] - first
+            if not self.posted:
+                for k in range(degree):
+                    error[0] |= self.post(self.irecv, &self.inbox[k * n], self.source[first + k])
+                for k in range(self.target_start[g], self.target_start[g + 1]):
+                    error[0] |= self.post(self.isend, &self.x[0], self.target[k])
+                    self.messages += 1
+            waited = 0
+            while self.posted and not error[0]:
+                error[0] = (<test_all>self.testall)(self.posted, &self.requests[0], &done,
+                                                    &self.statuses[0])
+                if done:
+                    self.posted = 0
+                    break
+                waited += 1
+                if waited > self.spins:
+                    sched_yield()
+                polls += 1
+                if polls % POLLS_PER_CLOCK_READ == 0:
+                    if deadline == 0:
+                        deadline = now() + seconds
+                    elif now() > deadline:
+                        return False
+            if error[0]:
+                return False
+            combine(&self.x[0], &self.x[0], self.own[g], &self.inbox[0], &self.slot[0],
+                    &self.weight[first], degree, n)
+            self.clock += 1
+            self.graph = g + 1 if g + 1 < self.own.shape[0] else 0
+        return True
+
+    def advance(self, double seconds):
+        """Go on for about `seconds`. Return whether all rounds are done."""
+        cdef int error = 0, done
+        with nogil:
+            done = self.loop(seconds, &error)
+        if error:
+            raise ConnectionError(f"MPI reported a failure in round {self.clock}")
+        return bool(done)
+
+    def release(self):
+        """Give up the unfinished round. Return its request handles, the receives first."""
+        kind = np.uint32 if self.handle_size == sizeof(int) else np.uintp
+        posted, self.posted = self.posted, 0
+        return np.asarray(self.requests).view(kind)[:posted].tolist() if posted else []

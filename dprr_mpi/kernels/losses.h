@@ -1,0 +1,90 @@
+/* The built-in losses as functions of the margin z and the target y. */
+#ifndef DPRR_LOSSES_H
+#define DPRR_LOSSES_H
+
+#include <math.h>
+
+#include "vector.h"
+
+enum { LOGISTIC, SQUARED, SQUARED_HINGE, HUBER };
+
+/* exp(u) = *top / *bottom to rounding error, by a [6/6] Pade approximant of the reduced
+ * argument. Unlike libm's exp it vectorises, and its division merges with the sigmoid's. */
+INLINE void exp_ratio(double u, double *top, double *bottom) {
+    const double rounder = 0x1.8p52 + 1023; /* leaves the biased exponent in the low bits */
+    double power = u * 0x1.71547652b82fep0 + rounder, k = power - rounder;
+    double r = (u - k * 0x1.62e42fee00000p-1) - k * 0x1.a39ef35793c76p-33;
+    double r2 = r * r, r4 = r2 * r2;
+    double even = (1 + r2 * (5.0 / 44)) + r4 * (1.0 / 792 + r2 * (1.0 / 665280));
+    double odd = r * ((0.5 + r2 * (1.0 / 66)) + r4 * (1.0 / 15840));
+    uint64_t bits;
+    memcpy(&bits, &power, sizeof bits);
+    bits <<= 52;
+    memcpy(&power, &bits, sizeof bits);
+    *top = power * (even + odd);
+    *bottom = even - odd;
+}
+
+INLINE double clip(double u, double limit) {
+    u = u > limit ? limit : u;
+    return u < -limit ? -limit : u;
+}
+
+INLINE double logistic_slope(double z, double y) {
+    double top, bottom;
+    exp_ratio(clip(y * z, 700), &top, &bottom);
+    return -y * bottom / (bottom + top);
+}
+
+INLINE double hinge(double z, double y) { return y * z > 1 ? 0 : 1 - y * z; }
+
+/* d loss / dz */
+INLINE double loss_slope(int kind, double delta, double z, double y) {
+    switch (kind) {
+    case LOGISTIC: return logistic_slope(z, y);
+    case SQUARED: return z - y;
+    case SQUARED_HINGE: return -2 * y * hinge(z, y);
+    default: return clip(z - y, delta);
+    }
+}
+
+VECTORISED void loss_slopes(int kind, double delta, const double *restrict z,
+                            const double *restrict y, double *restrict out, int64_t n) {
+    if (kind == LOGISTIC)
+        for (int64_t i = 0; i < n; i++) out[i] = logistic_slope(z[i], y[i]);
+    else
+        for (int64_t i = 0; i < n; i++) out[i] = loss_slope(kind, delta, z[i], y[i]);
+}
+
+/* The most rows that loss_total takes: the product of their 1 + e stays below 2^256. */
+#define LOSS_BLOCK 256
+
+/* The sum of n losses. Logistic terms are max(-u, 0) + log(1 + e) with e = exp(-|u|), and
+ * prod(1 + e) - 1 is carried along so that one log1p serves the whole block. */
+VECTORISED double loss_total(int kind, double delta, const double *z, const double *y, int64_t n) {
+    double term[LOSS_BLOCK], e[LOSS_BLOCK], sum[LANES] = {0}, q[LANES] = {0};
+    if (kind == LOGISTIC) {
+        for (int64_t i = 0; i < n; i++) {
+            double u = y[i] * z[i], top, bottom;
+            exp_ratio(clip(-fabs(u), 700), &top, &bottom);
+            e[i] = top / bottom;
+            term[i] = u > 0 ? 0 : -u;
+        }
+    } else {
+        for (int64_t i = 0; i < n; i++) {
+            double r = z[i] - y[i], c = kind == HUBER ? clip(r, delta) : r, h = hinge(z[i], y[i]);
+            e[i] = 0;
+            term[i] = kind == SQUARED_HINGE ? h * h : c * (r - 0.5 * c);
+        }
+    }
+    for (; n % LANES; n++) term[n] = e[n] = 0;
+    for (int64_t i = 0; i < n; i += LANES)
+        for (int k = 0; k < LANES; k++) {
+            sum[k] += term[i + k];
+            q[k] += e[i + k] + q[k] * e[i + k];
+        }
+    for (int k = 1; k < LANES; k++) q[0] += q[k] + q[0] * q[k];
+    return add_lanes(sum) + log1p(q[0]);
+}
+
+#endif

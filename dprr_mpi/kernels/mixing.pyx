@@ -1,0 +1,73 @@
+"""Rounds of mixing with all agents' vectors in one array."""
+
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy
+
+import numpy as np
+
+cdef extern from "vector.h" nogil:
+    void combine(double *, const double *, double, const double *, const int64_t *,
+                 const double *, int64_t, int64_t)
+    double dense_dot(const double *, const double *, int64_t)
+    void dense_add(double, const double *, double *, int64_t)
+
+
+cdef class Mixer:
+    """Applies a run of graphs in turn, starting again after the last."""
+
+    cdef const double[:, ::1] own
+    cdef const int64_t[::1] start, source
+    cdef const double[::1] weight
+    cdef double[::1] spare
+
+    def __init__(self, graphs):
+        self.own, self.source, self.weight = graphs.own, graphs.source, graphs.weight
+        receivers = graphs.graph * graphs.agents + graphs.target
+        self.start = np.searchsorted(receivers, np.arange(graphs.own.size + 1))
+        self.spare = np.empty(0)
+
+    cdef double *room(self, int64_t size) except NULL:
+        if self.spare.shape[0] < size:
+            self.spare = np.empty(size)
+        return &self.spare[0]
+
+    cdef int64_t one_round(self, int64_t g, const double *x, double *out, int64_t n) noexcept:
+        cdef int64_t m = self.own.shape[1], j, first
+        for j in range(m):
+            first = self.start[g * m + j]
+            combine(out + j * n, x + j * n, self.own[g, j], x, &self.source[first],
+                    &self.weight[first], self.start[g * m + j + 1] - first, n)
+        return self.start[(g + 1) * m] - self.start[g * m]
+
+    def mix(self, double[:, ::1] x, int64_t first, int64_t rounds):
+        """Mix x [m, n] in place from graph `first` on. Return the number of messages."""
+        cdef int64_t size = x.shape[0] * x.shape[1], messages = 0, k
+        cdef double *now = &x[0, 0]
+        cdef double *then = self.room(size)
+        for k in range(first, first + rounds):
+            messages += self.one_round(k % self.own.shape[0], now, then, x.shape[1])
+            now, then = then, now
+        if now != &x[0, 0]:
+            memcpy(then, now, size * sizeof(double))
+        return messages
+
+    def shrink(self, double[:, ::1] x, int64_t first, int64_t rounds, double goal):
+        """Mix x until its squared distance from its mean row is at most `goal`.
+
+        Return the rounds used, or 0 if `rounds` were not enough. The mean is removed after each
+        round, since rounding would otherwise hide a goal near the precision of a double.
+        """
+        cdef int64_t m = x.shape[0], n = x.shape[1], k, j
+        cdef double *mixed = self.room(m * n)
+        cdef double[::1] total = np.empty(n)
+        for k in range(rounds):
+            self.one_round((first + k) % self.own.shape[0], &x[0, 0], mixed, n)
+            memcpy(&x[0, 0], mixed, m * n * sizeof(double))
+            total[:] = 0
+            for j in range(m):
+                dense_add(1, &x[j, 0], &total[0], n)
+            for j in range(m):
+                dense_add(-1.0 / m, &total[0], &x[j, 0], n)
+            if dense_dot(&x[0, 0], &x[0, 0], m * n) <= goal:
+                return k + 1
+        return 0

@@ -1,0 +1,242 @@
+"""Every loop over the rows of one shard. Callers check shapes; nothing is checked per row."""
+
+from libc.math cimport fabs
+from libc.stdint cimport int64_t, uint32_t, uintptr_t
+
+import numpy as np
+
+cdef extern from "rows.h" nogil:
+    enum: ONES16, ONES32, VALUES16, VALUES32, DENSE, AHEAD
+    ctypedef struct rows_t:
+        int layout
+        int64_t count, width
+        const int64_t *indptr
+        const void *indices
+        const double *values
+        const double *y
+    double row_dot(const rows_t *, int64_t, const double *)
+    void row_add(const rows_t *, int64_t, double, double *)
+    void row_add_scaled(const rows_t *, int64_t, double, const double *, double *)
+    double row_square(const rows_t *, int64_t, const double *)
+    void row_add_square(const rows_t *, int64_t, double, double *)
+    void fetch_ahead(const rows_t *, const uint32_t *, int64_t, int64_t)
+    void __builtin_prefetch(const void *)
+
+cdef extern from "losses.h" nogil:
+    enum: LOGISTIC, SQUARED, SQUARED_HINGE, HUBER, LOSS_BLOCK
+    double loss_slope(int, double, double, double)
+    void loss_slopes(int, double, const double *, const double *, double *, int64_t)
+    double loss_total(int, double, const double *, const double *, int64_t)
+
+cdef enum:
+    PYTHON = -1
+
+KINDS = {"logistic": LOGISTIC, "squared": SQUARED, "squared-hinge": SQUARED_HINGE, "huber": HUBER}
+
+
+cdef const void *address(array, dtype) except? NULL:
+    if array is None:
+        return NULL
+    if array.dtype != dtype or not array.flags.c_contiguous:
+        raise TypeError(f"expected a contiguous {np.dtype(dtype)} array")
+    return <const void *><uintptr_t>array.__array_interface__["data"][0]
+
+
+cdef class ShardKernel:
+    """The rows and targets of one agent, with a loss: compiled if `kind` names it."""
+
+    cdef rows_t rows
+    cdef int kind
+    cdef double delta
+    cdef object loss, keep
+
+    def __init__(self, rows, y, loss, kind, double delta):
+        self.keep = (rows, y)
+        self.loss = loss
+        self.kind = PYTHON if kind is None else KINDS[kind]
+        self.delta = delta
+        self.rows.count, self.rows.width = rows.count, rows.width
+        self.rows.y = <const double *>address(y, np.float64)
+        self.rows.values = <const double *>address(rows.values, np.float64)
+        if rows.indptr is None:
+            self.rows.layout = DENSE
+            return
+        short = rows.indices.dtype == np.uint16
+        self.rows.indptr = <const int64_t *>address(rows.indptr, np.int64)
+        self.rows.indices = address(rows.indices, np.uint16 if short else np.uint32)
+        if rows.values is None:
+            self.rows.layout = ONES16 if short else ONES32
+        else:
+            self.rows.layout = VALUES16 if short else VALUES32
+
+    cdef inline double slope(self, double z, double y) except? -1e300:
+        if self.kind == PYTHON:
+            return self.loss.derivative(z, y)
+        return loss_slope(self.kind, self.delta, z, y)
+
+    cdef double total(self, const double *z, const double *y, int64_t n) except? -1:
+        cdef double total = 0
+        cdef int64_t k
+        if self.kind != PYTHON:
+            return loss_total(self.kind, self.delta, z, y, n)
+        for k in range(n):
+            total += self.loss.value(z[k], y[k])
+        return total
+
+    def sweep(self, double[::1] x, const uint32_t[::1] order, double step, int64_t batch):
+        """For each batch B of `order`: x -= step * sum_{i in B} grad loss_i(x)."""
+        cdef rows_t r = self.rows
+        cdef int64_t n = order.shape[0], first = 0, size, k, i
+        cdef double[::1] slopes
+        if batch == 1:
+            for k in range(n):
+                fetch_ahead(&r, &order[0], k, n)
+                i = order[k]
+                row_add(&r, i, -step * self.slope(row_dot(&r, i, &x[0]), r.y[i]), &x[0])
+            return
+        slopes = np.empty(min(batch, n))
+        while first < n:
+            size = min(batch, n - first)
+            for k in range(size):
+                fetch_ahead(&r, &order[0], first + k, n)
+                i = order[first + k]
+                slopes[k] = self.slope(row_dot(&r, i, &x[0]), r.y[i])
+            for k in range(size):
+                row_add(&r, order[first + k], -step * slopes[k], &x[0])
+            first += size
+
+    def corrected_sweep(self, double[::1] move, const double[::1] drift, const double[::1] scale,
+                        const uint32_t[::1] order, double step, int64_t batch,
+                        const double[:, ::1] anchor, const double[::1] squares):
+        """A variance-reduced pass that starts at the anchor w and leaves x - w in `move`.
+
+        Row i does x -= step * scale * (grad loss_i(x) - grad loss_i(w)) + drift. After k rows
+        x - w is move - k * drift, so the dense term is applied once, at the end. `anchor` holds
+        each row's margin and slope at w, and `squares` its sum_k scale_k a_ik^2.
+        """
+        cdef rows_t r = self.rows
+        cdef int64_t n = order.shape[0], first = 0, size, k, i
+        cdef double shift, pull
+        cdef double[::1] pulls = np.empty(min(batch, n))
+        move[:] = 0
+        while first < n:
+            size = min(batch, n - first)
+            for k in range(first, first + size):
+                fetch_ahead(&r, &order[0], k, n)
+                if k + AHEAD < n:
+                    __builtin_prefetch(&anchor[order[k + AHEAD], 0])
+                    __builtin_prefetch(&squares[order[k + AHEAD]])
+                i = order[k]
+                shift = row_dot(&r, i, &move[0]) - first * row_dot(&r, i, &drift[0])
+                pull = step * (self.slope(anchor[i, 0] + shift, r.y[i]) - anchor[i, 1])
+                # A long row would throw its margin past the anchor's. Stopping it there adds no
+                # bias, since the correction vanishes at the optimum.
+                if fabs(pull) * squares[i] > fabs(shift):
+                    pull = shift / squares[i]
+                pulls[k - first] = pull
+            for k in range(size):
+                row_add_scaled(&r, order[first + k], -pulls[k], &scale[0], &move[0])
+            first += size
+        for k in range(r.width):
+            move[k] -= n * drift[k]
+
+    def evaluate(self, const double[::1] x, double[::1] gradient=None, double[:, ::1] anchor=None):
+        """Return sum_i loss_i(x). If given, add sum_i grad loss_i(x) to `gradient`, and with it
+        write each row's margin and slope to `anchor` [rows, 2]."""
+        cdef rows_t r = self.rows
+        cdef double z[LOSS_BLOCK]
+        cdef double slopes[LOSS_BLOCK]
+        cdef double total = 0
+        cdef int64_t first = 0, size, k
+        while first < r.count:
+            size = min(<int64_t>LOSS_BLOCK, r.count - first)
+            for k in range(size):
+                z[k] = row_dot(&r, first + k, &x[0])
+            total += self.total(z, r.y + first, size)
+            if gradient is not None:
+                if self.kind == PYTHON:
+                    for k in range(size):
+                        slopes[k] = self.slope(z[k], r.y[first + k])
+                else:
+                    loss_slopes(self.kind, self.delta, z, r.y + first, slopes, size)
+                for k in range(size):
+                    row_add(&r, first + k, slopes[k], &gradient[0])
+                if anchor is not None:
+                    for k in range(size):
+                        anchor[first + k, 0] = z[k]
+                        anchor[first + k, 1] = slopes[k]
+            first += size
+        return total
+
+    def margins(self, const double[::1] x):
+        """Return a_i . x for every row."""
+        cdef rows_t r = self.rows
+        cdef int64_t i
+        result = np.empty(r.count)
+        cdef double[::1] z = result
+        for i in range(r.count):
+            z[i] = row_dot(&r, i, &x[0])
+        return result
+
+    def row_squares(self, const double[::1] scale):
+        """Return sum_k scale_k a_ik^2 for every row."""
+        cdef rows_t r = self.rows
+        cdef int64_t i
+        result = np.empty(r.count)
+        cdef double[::1] squares = result
+        for i in range(r.count):
+            squares[i] = row_square(&r, i, &scale[0])
+        return result
+
+    def column_squares(self):
+        """Return sum_i a_ik^2 for every column."""
+        cdef rows_t r = self.rows
+        cdef int64_t i
+        result = np.zeros(r.width)
+        cdef double[::1] squares = result
+        for i in range(r.count):
+            row_add_square(&r, i, 1, &squares[0])
+        return result
+
+    def gram_product(self, const double[::1] x, const uint32_t[::1] picks):
+        """Return the sum of (a_i . x) a_i over the picked rows."""
+        cdef rows_t r = self.rows
+        cdef int64_t k
+        result = np.zeros(r.width)
+        cdef double[::1] product = result
+        for k in range(picks.shape[0]):
+            row_add(&r, picks[k], row_dot(&r, picks[k], &x[0]), &product[0])
+        return result
+
+
+def add_sampled_gradients(list shards, const double[:, ::1] x, const uint32_t[:, ::1] picks,
+                          double weight, double[:, ::1] out,
+                          double[:, ::1] table=None, double[:, ::1] mean=None):
+    """For each agent j, add to out[j] an unbiased estimate, from the rows picks[j], of
+    weight * sum_i grad loss_i(x[j]).
+
+    With SAGA's `table` of one slope per row and `mean`, the gradient that the table stands for,
+    the estimate is SAGA's, and both are brought up to date.
+    """
+    cdef ShardKernel shard
+    cdef int64_t batch = picks.shape[1], j, k, i
+    cdef double slope, change
+    for j in range(len(shards)):
+        shard = <ShardKernel>shards[j]
+        if table is not None:
+            for k in range(out.shape[1]):
+                out[j, k] += mean[j, k]
+        for k in range(batch):
+            i = picks[j, k]
+            slope = shard.slope(row_dot(&shard.rows, i, &x[j, 0]), shard.rows.y[i])
+            change = slope if table is None else slope - table[j, i]
+            row_add(&shard.rows, i, change * weight * shard.rows.count / batch, &out[j, 0])
+        if table is None:
+            continue
+        # A row drawn twice must meet the old table both times, so the table changes last.
+        for k in range(batch):
+            i = picks[j, k]
+            if batch > 1:
+                slope = shard.slope(row_dot(&shard.rows, i, &x[j, 0]), shard.rows.y[i])
+            row_add(&shard.rows, i, (slope - table[j, i]) * weight, &mean[j, 0])
+            table[j, i] = slope

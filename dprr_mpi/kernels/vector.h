@@ -1,0 +1,66 @@
+/* Dense vector loops. The loader picks the widest version that the CPU runs; sums keep a fixed
+ * number of lanes, so all versions give the same bits. */
+#ifndef DPRR_VECTOR_H
+#define DPRR_VECTOR_H
+
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__has_attribute)
+#if __has_attribute(target_clones)
+#define VECTORISED __attribute__((target_clones("avx512f", "avx2", "default"), unused)) static
+#endif
+#endif
+#ifndef VECTORISED
+#define VECTORISED __attribute__((unused)) static
+#endif
+
+#define INLINE static inline __attribute__((always_inline, unused))
+#define LANES 16
+
+INLINE double add_lanes(double *lane) {
+    for (int k = 0; k < 8; k++) lane[k] += lane[k + 8];
+    for (int k = 0; k < 4; k++) lane[k] += lane[k + 4];
+    return (lane[0] + lane[2]) + (lane[1] + lane[3]);
+}
+
+VECTORISED double dense_dot(const double *a, const double *x, int64_t n) {
+    double lane[LANES] = {0}, tail = 0;
+    int64_t i = 0;
+    for (; i + LANES <= n; i += LANES)
+        for (int k = 0; k < LANES; k++) lane[k] += a[i + k] * x[i + k];
+    for (; i < n; i++) tail += a[i] * x[i];
+    return add_lanes(lane) + tail;
+}
+
+/* x += c a */
+VECTORISED void dense_add(double c, const double *restrict a, double *restrict x, int64_t n) {
+    for (int64_t i = 0; i < n; i++) x[i] += c * a[i];
+}
+
+/* x += c a * scale, entry by entry */
+VECTORISED void dense_add_scaled(double c, const double *restrict a, const double *restrict scale,
+                                 double *restrict x, int64_t n) {
+    for (int64_t i = 0; i < n; i++) x[i] += c * a[i] * scale[i];
+}
+
+/* out = own self + sum_k weight[k] others[slot[k]], added left to right. Rows of `others` have
+ * n entries, and `out` may be `self`. Both networks mix with this, which keeps them identical. */
+VECTORISED void combine(double *out, const double *self, double own, const double *others,
+                        const int64_t *slot, const double *weight, int64_t degree, int64_t n) {
+    if (degree == 0) {
+        if (out != self) memcpy(out, self, n * sizeof(double));
+        return;
+    }
+    for (int64_t k = 0; k < degree; k += 2, self = out, own = 1) {
+        const double *restrict a = others + slot[k] * n, wa = weight[k];
+        if (k + 1 == degree) {
+            for (int64_t i = 0; i < n; i++) out[i] = own * self[i] + wa * a[i];
+        } else {
+            const double *restrict b = others + slot[k + 1] * n, wb = weight[k + 1];
+            for (int64_t i = 0; i < n; i++) out[i] = own * self[i] + wa * a[i] + wb * b[i];
+        }
+    }
+}
+
+#endif

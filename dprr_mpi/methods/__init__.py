@@ -1,0 +1,31 @@
+"""The optimisation methods, one short file each."""
+
+from dprr_mpi.errors import InputError
+from dprr_mpi.methods.base import Method
+from dprr_mpi.methods.dgm import Dgm
+from dprr_mpi.methods.dpg_ig import DpgIg
+from dprr_mpi.methods.dpg_rr import DpgRr
+from dprr_mpi.methods.dpg_sg import DpgSg
+from dprr_mpi.methods.dpg_vr import DpgVr
+from dprr_mpi.methods.dsgd import Dsgd
+from dprr_mpi.methods.gt_saga import GtSaga
+from dprr_mpi.methods.next import Next
+from dprr_mpi.methods.prox_g import ProxG
+
+METHODS: dict[str, type[Method]] = {
+    "dpg-rr": DpgRr,
+    "dpg-vr": DpgVr,
+    "dpg-sg": DpgSg,
+    "dpg-ig": DpgIg,
+    "prox-g": ProxG,
+    "dgm": Dgm,
+    "next": Next,
+    "dsgd": Dsgd,
+    "gt-saga": GtSaga,
+}
+
+
+def find_method(name: str) -> type[Method]:
+    if name not in METHODS:
+        raise InputError(f"--method {name}: expected one of: {' '.join(METHODS)}")
+    return METHODS[name]

@@ -1,0 +1,76 @@
+"""What all methods share."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import ClassVar
+
+import numpy as np
+
+from dprr_mpi.arrays import Floats, Order
+from dprr_mpi.errors import InputError
+from dprr_mpi.kernels import draws
+from dprr_mpi.problem.problem import Problem
+from dprr_mpi.settings import MethodSettings
+from dprr_mpi.topology.schedule import Schedule
+
+
+class Method(ABC):
+    """A method for the agents in this process: one under MPI, all of them in the simulator.
+
+    `x` [local agents, width] holds their iterates. `mix(v, t)` does epoch t's rounds on `v` in
+    place, and is the only way to reach other agents.
+    """
+
+    rounds: ClassVar[str] = "linear"  # used unless --rounds is given
+    decay: ClassVar[str] = "none"  # used unless --step-decay is given
+    state: ClassVar[tuple[str, ...]] = ()  # arrays, besides x, with one row per local agent
+
+    x: Floats
+    step: float
+
+    def __init__(
+        self, problem: Problem, mix: Callable[[Floats, int], None], settings: MethodSettings
+    ) -> None:
+        self.problem, self.mix, self.settings = problem, mix, settings
+
+    @abstractmethod
+    def epoch(self, t: int) -> None:
+        """Do epoch t = 1, 2, ..., and leave the result in `x`."""
+
+    def setup(self) -> None:  # noqa: B027
+        """Create the arrays in `state`, without mixing. A resumed run then overwrites them."""
+
+    def auto_step(self) -> float:
+        """Return gamma for --step auto."""
+        return 1 / self.problem.curvature.largest
+
+    def theory_step(self) -> float:
+        raise InputError(f"--step theory: {self.settings.method} has no such bound; use auto")
+
+    def caveat(self, schedule: Schedule) -> str | None:
+        """Say how this run lies outside the method's theory, if it does."""
+        return None
+
+    def gamma(self, t: int) -> float:
+        """Return the step of epoch t."""
+        decay = self.settings.step_decay or self.decay
+        return self.step / {"none": 1, "sqrt": math.sqrt(t), "inverse": t}[decay]
+
+    def permutations(self, t: int) -> Iterator[Order]:
+        """Yield each agent's row order, which depends on (seed, agent, t) alone."""
+        for agent, n in zip(self.problem.agents, self.problem.sizes, strict=True):
+            if self.settings.no_shuffle:
+                yield np.arange(n, dtype=np.uint32)
+            else:
+                yield draws.permutation(draws.key(b"order", self.settings.seed, agent, t), n)
+
+    def samples(self, t: int, count: int | None = None) -> Iterator[Order]:
+        """Yield `count` rows per agent, or as many as it has, drawn with replacement."""
+        for agent, n in zip(self.problem.agents, self.problem.sizes, strict=True):
+            if self.settings.no_shuffle:
+                first = (t - 1) * (count or n)
+                yield (np.arange(first, first + (count or n)) % n).astype(np.uint32)
+            else:
+                key = draws.key(b"sample", self.settings.seed, agent, t)
+                yield draws.choices(key, n, count or n)

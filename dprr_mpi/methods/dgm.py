@@ -1,0 +1,23 @@
+"""The distributed subgradient method (Nedic and Ozdaglar)."""
+
+from dprr_mpi.methods.base import Method
+
+
+class Dgm(Method):
+    """x_j = sum_l A[j, l] x_l - gamma_t (grad f_j(x_j) + subgradient of phi at x_j)"""
+
+    rounds = "1"
+    decay = "sqrt"
+
+    def setup(self) -> None:
+        self.problem.subgradient(self.x)  # refuses a penalty that has none
+
+    def epoch(self, t: int) -> None:
+        direction = self.problem.gradient(self.x) + self.problem.subgradient(self.x)
+        self.mix(self.x, t)
+        self.x -= self.gamma(t) * direction
+
+    def auto_step(self) -> float:
+        """A decaying step may start above 1 / L, since it soon falls below."""
+        decays = (self.settings.step_decay or self.decay) != "none"
+        return (3.0 if decays else 0.5) / self.problem.curvature.largest

@@ -1,0 +1,23 @@
+"""Decentralised stochastic gradient descent, with subgradients for the penalty."""
+
+from dprr_mpi.methods.stochastic import StochasticMethod
+
+
+class Dsgd(StochasticMethod):
+    """For each batch: x_j = sum_l A[j, l] x_l - gamma_t (sampled gradient + subgradient)."""
+
+    decay = "sqrt"
+
+    def setup(self) -> None:
+        self.problem.subgradient(self.x)  # refuses a penalty that has none
+
+    def epoch(self, t: int) -> None:
+        gamma = self.gamma(t)
+        for picks in self.batches(t):
+            direction = self.problem.subgradient(self.x)
+            self.problem.add_sampled_gradient(self.x, picks, direction)
+            self.mix(self.x, t)
+            self.x -= gamma * direction
+
+    def auto_step(self) -> float:
+        return 0.5 / self.batch_smoothness()

@@ -1,0 +1,41 @@
+"""GT-SAGA (Xin, Khan and Kar), with subgradients for the penalty."""
+
+import numpy as np
+
+from dprr_mpi.methods.stochastic import StochasticMethod
+
+
+class GtSaga(StochasticMethod):
+    """For each batch: x = mix(x) - gamma y; g = SAGA's estimate at x; y = mix(y) + g - last g.
+
+    A linear model's row gradient is a slope times the row, so `table` holds one number per row.
+    """
+
+    state = ("y", "estimate", "table", "mean")
+
+    def setup(self) -> None:
+        anchors = [np.empty((n, 2)) for n in self.problem.sizes]
+        _, self.mean = self.problem.anchored_gradient(self.x, anchors)
+        self.table = np.zeros((len(self.x), max(self.problem.sizes)))
+        for slopes, anchor in zip(self.table, anchors, strict=True):
+            slopes[: len(anchor)] = anchor[:, 1]
+        self.estimate = self.mean + self.problem.subgradient(self.x)
+        self.y = self.estimate.copy()
+
+    def epoch(self, t: int) -> None:
+        gamma = self.gamma(t)
+        both = np.stack([self.x, self.y], axis=1)
+        x, y = both[:, 0], both[:, 1]
+        for picks in self.batches(t):
+            move = gamma * y
+            self.mix(both, t)
+            x -= move
+            self.x[:] = x
+            estimate = self.problem.subgradient(self.x)
+            self.problem.add_sampled_gradient(self.x, picks, estimate, self.table, self.mean)
+            y += estimate - self.estimate
+            self.estimate = estimate
+        self.y = y.copy()
+
+    def auto_step(self) -> float:
+        return 0.2 / self.batch_smoothness()

@@ -1,0 +1,34 @@
+"""NEXT (Di Lorenzo and Scutari), with the linearised surrogate."""
+
+import numpy as np
+
+from dprr_mpi.methods.base import Method
+
+MU = 0.01
+
+
+class Next(Method):
+    """Each agent minimises y . (x - x_j) + |x - x_j|^2 / (2 gamma) + phi(x), where y tracks the
+    network's mean gradient, and moves the share alpha_t of the way there.
+
+    The diminishing step is alpha: by default alpha_1 = 1 and alpha <- alpha (1 - MU alpha).
+    """
+
+    rounds = "1"
+    decay = "recursive"
+    state = ("y", "gradient", "alpha")
+
+    def setup(self) -> None:
+        self.gradient = self.problem.gradient(self.x)
+        self.y = self.gradient.copy()
+        self.alpha = np.ones((len(self.x), 1))
+
+    def epoch(self, t: int) -> None:
+        alpha = self.gamma(t) / self.step if self.settings.step_decay else self.alpha
+        target = self.problem.prox(self.x - self.step * self.y, self.step)
+        both = np.stack([self.x + alpha * (target - self.x), self.y], axis=1)
+        self.mix(both, t)
+        self.x = both[:, 0].copy()
+        gradient = self.problem.gradient(self.x)
+        self.y, self.gradient = both[:, 1] + gradient - self.gradient, gradient
+        self.alpha *= 1 - MU * self.alpha

@@ -1,0 +1,20 @@
+"""Prox-G (Chen and Ozdaglar), without acceleration."""
+
+from dprr_mpi.methods.base import Method
+
+
+class ProxG(Method):
+    """One full local gradient step, t rounds of exchange, one prox."""
+
+    def epoch(self, t: int) -> None:
+        gamma = self.gamma(t)
+        self.x -= gamma * self.problem.gradient(self.x)
+        self.mix(self.x, t)
+        self.x = self.problem.prox(self.x, gamma)
+
+    def auto_step(self) -> float:
+        """Just inside 2 / L, up to which proximal gradient descent converges."""
+        return 1.8 / self.problem.curvature.mean
+
+    def theory_step(self) -> float:
+        return 1 / self.problem.curvature.largest

@@ -1,0 +1,82 @@
+"""Waiting that cannot hang: every wait listens for other ranks' notices, and has a time limit."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from time import monotonic
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+from dprr_mpi.errors import StallError
+from dprr_mpi.kernels.exchange import TAGS
+
+T = TypeVar("T")
+
+GROUP_TAG, NOTICE_TAG = TAGS, TAGS + 1
+LISTEN_EVERY = 0.02  # seconds
+
+
+class HaltedError(Exception):
+    """Another rank has failed. `failure.settle` finds out why."""
+
+
+@dataclass
+class Wait:
+    """What a rank is waiting for. Requests are (request, peer)."""
+
+    what: str
+    receives: list[tuple[MPI.Request, int]] = field(default_factory=list)
+    sends: list[tuple[MPI.Request, int]] = field(default_factory=list)
+    peers: list[int] = field(default_factory=list)  # awaited without a request
+
+
+class Channel:
+    """A private communicator. A notice is a small message to every rank, sent only when a run
+    stops early ("stop") or fails ("halt")."""
+
+    def __init__(self, comm: MPI.Comm, stall_timeout: float) -> None:
+        self.comm, self.rank, self.size = comm, comm.Get_rank(), comm.Get_size()
+        self.stall_timeout = stall_timeout
+        self.notices: dict[str, dict[int, Any]] = {"stop": {}, "halt": {}}
+        self.sent: list[MPI.Request] = []
+        self.interrupted: Wait | None = None
+        self.on_listen: Callable[[], None] = lambda: None
+
+    def announce(self, kind: str, content: object) -> None:
+        self.notices[kind][self.rank] = content
+        for rank in range(self.size):
+            if rank != self.rank:
+                self.sent.append(self.comm.isend((self.rank, kind, content), rank, NOTICE_TAG))
+
+    def collect_notices(self) -> None:
+        while message := self.comm.improbe(MPI.ANY_SOURCE, NOTICE_TAG):
+            rank, kind, content = message.recv()
+            self.notices[kind][rank] = content
+
+    def listen(self, waited: float = 0.0) -> None:
+        """Raise if another rank has failed, or if `waited` seconds are too long."""
+        self.collect_notices()
+        if self.notices["halt"]:
+            raise HaltedError
+        if 0 < self.stall_timeout < waited:
+            raise StallError
+        self.on_listen()
+
+    def until(self, ready: Callable[[], T | None], wait: Wait) -> T:
+        """Poll `ready` until it returns something true."""
+        start = last = monotonic()
+        try:
+            while not (result := ready()):
+                os.sched_yield()
+                if (now := monotonic()) > last + LISTEN_EVERY:
+                    last = now
+                    self.listen(now - start)
+        except BaseException:
+            self.interrupted = wait
+            raise
+        return result
+
+    def complete(self, wait: Wait) -> None:
+        requests = [request for request, _ in wait.receives + wait.sends]
+        self.until(lambda: MPI.Request.Testall(requests), wait)

@@ -1,0 +1,80 @@
+"""Which MPI library is loaded, and whether the launcher belongs to it."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from dprr_mpi.errors import InputError
+
+# What each launcher sets: the number of processes, and this one's place among them.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "Open MPI's mpirun"),
+    ("PMI_SIZE", "PMI_RANK", "MPICH's mpirun (or srun --mpi=pmi2)"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID", "srun"),
+)
+
+
+def launched() -> tuple[int, int, str]:
+    """Return how many processes the launcher started, this one's number, and the launcher."""
+    for size, rank, name in _LAUNCHERS:
+        if os.environ.get(size, "").isdigit():
+            return int(os.environ[size]), int(os.environ.get(rank, 0)), name
+    return 1, 0, ""
+
+
+def load_mpi() -> Any:
+    """Load the library without starting it."""
+    import mpi4py
+
+    if "mpi4py.MPI" not in sys.modules:
+        mpi4py.rc.initialize = mpi4py.rc.finalize = False
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"no MPI library could be loaded ({str(error).splitlines()[0]}). Load your cluster's "
+            "MPI module, or `pip install mpich`; python -m dprr_mpi.simulate needs neither"
+        ) from error
+    return MPI
+
+
+def describe_library() -> str:
+    first_line = load_mpi().Get_library_version().strip("\0").splitlines()[0]
+    return " ".join(first_line.split(",")[0].replace("Version:", "").split())
+
+
+def is_open_mpi() -> bool:
+    return "Open MPI" in describe_library()
+
+
+def find_launcher() -> str | None:
+    """Return the mpirun that belongs to the library that mpi4py loads."""
+    import shutil
+    import subprocess
+
+    wanted = is_open_mpi()
+    folders = [str(Path(sys.executable).parent), *os.get_exec_path()]
+    for name in ("mpirun", "mpiexec", "mpirun.openmpi" if wanted else "mpirun.mpich"):
+        for found in filter(None, (shutil.which(name, path=folder) for folder in folders)):
+            reply = subprocess.run([found, "--version"], capture_output=True, timeout=30).stdout
+            if wanted == any(mark in reply for mark in (b"Open MPI", b"OpenRTE")):
+                return found
+    return None
+
+
+def check_launcher(world_size: int | None) -> None:
+    """Refuse processes that would each train alone. Before MPI starts the size is None, and only
+    pairs that can never work are refused: some of them would crash in MPI_Init."""
+    processes, _, launcher = launched()
+    if world_size is None:
+        alone = "Open MPI" in launcher and not is_open_mpi()
+    else:
+        alone = world_size == 1
+    if processes > 1 and alone:
+        raise InputError(
+            f"{launcher} started {processes} processes, but MPI sees one, so each would train "
+            f"alone. Python loaded {describe_library()}: start it with that library's own launcher "
+            f"({find_launcher() or 'its mpirun'}), or under Slurm with srun --mpi=pmi2 (MPICH) or "
+            "srun --mpi=pmix (Open MPI). To use a cluster's MPI instead, `pip uninstall mpich`"
+        )

@@ -1,0 +1,157 @@
+"""One agent per MPI rank."""
+
+import os
+from collections.abc import Sequence
+from time import monotonic
+from typing import TypeVar
+
+from mpi4py import MPI
+
+from dprr_mpi.arrays import Floats
+from dprr_mpi.errors import InputError, StallError
+from dprr_mpi.kernels.exchange import CompiledRounds
+from dprr_mpi.network import failure, library
+from dprr_mpi.network.base import Network
+from dprr_mpi.network.channel import LISTEN_EVERY, Channel, Wait
+from dprr_mpi.network.launcher import check_launcher, describe_library
+from dprr_mpi.network.plain import PlainRounds
+from dprr_mpi.network.tree import Tree
+from dprr_mpi.topology.graphs import Graphs
+
+T = TypeVar("T")
+Communicator = MPI.Comm
+
+# Polls before a waiting rank offers its core to others, where each rank has a core to itself.
+SPINS = 2000
+
+
+class MpiNetwork(Network):
+    """Call `open` first. Then call `close` after success, or `fail` after any exception."""
+
+    def __init__(self, comm: MPI.Comm, stall_timeout: float, join_timeout: float) -> None:
+        super().__init__(comm.Get_size(), range(comm.Get_rank(), comm.Get_rank() + 1))
+        self.library, self.hosts = describe_library(), []
+        self._channel = Channel(_duplicate(comm, join_timeout), stall_timeout)
+        self._channel.on_listen = self._answer_stop
+        self._tree = Tree(self._channel)
+        self._promise: int | None = None  # the epoch that this rank will finish in any case
+
+    def open(self) -> None:
+        host = MPI.Get_processor_name()
+        places = self.allgather([(host, _usable_cores())])
+        self.hosts = [name for name, _ in places]
+        self.cores = len({core for name, cores in places if name == host for core in cores})
+        found = library.find_library(self._channel.comm)
+        spins = SPINS if self.hosts.count(host) <= self.cores else 0
+        self._rounds = CompiledRounds(found, spins) if found else PlainRounds(self._channel.comm)
+
+    def close(self) -> None:
+        channel, notices = self._channel, self._channel.notices["stop"]
+        # Once all ranks are here none announces a stop, so the notices under way can be counted.
+        self.allgather([None])
+        self._promise = None
+        count = sum(self.allgather([channel.rank in notices]))
+        self._await_stop_notices(count)
+        channel.until(lambda: MPI.Request.Testall(channel.sent), Wait("at the end"))
+        channel.comm.Free()
+
+    def fail(self, error: BaseException, patience: float) -> failure.Verdict:
+        return failure.settle(self._channel, error, self.hosts, patience)
+
+    def _use(self, graphs: Graphs) -> None:
+        self._links = graphs.links(self._channel.rank)
+        self._rounds.use(self._links)
+
+    def _exchange(self, x: Floats, first: int, rounds: int) -> int:
+        loop = self._rounds
+        loop.begin(x[0], self.clock, first, rounds)
+        seen, since = -1, 0.0
+        try:
+            while not loop.advance(LISTEN_EVERY):
+                if loop.clock != seen:
+                    seen, since = loop.clock, monotonic()
+                self._channel.listen(monotonic() - since)
+        except BaseException:
+            self._channel.interrupted = self._unfinished_round(first)
+            raise
+        return loop.messages
+
+    def _unfinished_round(self, first: int) -> Wait:
+        links, clock = self._links, self._rounds.clock
+        graph = (first + clock - self.clock) % len(links.own)
+        sources = links.source[links.sources(graph)].tolist()
+        peers = sources + links.target[links.targets(graph)].tolist()
+        requests = [
+            (MPI.Request.fromhandle(request) if isinstance(request, int) else request, peer)
+            for request, peer in zip(self._rounds.release(), peers, strict=False)
+        ]
+        return Wait(f"in round {clock}", requests[: len(sources)], requests[len(sources) :])
+
+    @property
+    def _moment(self) -> str:
+        return f"after round {self.clock - 1}" if self.clock else "before round 0"
+
+    def gather(self, values: Sequence[T]) -> list[T]:
+        return self._tree.gather(values[0], self._moment)
+
+    def allgather(self, values: Sequence[T]) -> list[T]:
+        return self._tree.allgather(values[0], self._moment)
+
+    def sum(self, values: Floats) -> Floats:
+        return self._tree.sum(values[0], self._moment)
+
+    def agreed_stop(self, epoch: int, wish: str | None) -> str | None:
+        """Ranks may be in different epochs. Each announces the one it is in and goes no further
+        until it has heard from all; then all run on to the latest of these."""
+        channel, notices = self._channel, self._channel.notices["stop"]
+        self._promise = epoch
+        if wish and channel.rank not in notices:
+            channel.announce("stop", (epoch, wish))
+        channel.listen()
+        if channel.rank not in notices:
+            self._promise = epoch + 1
+            return None
+        self._await_stop_notices(self.size)
+        if epoch < max(promise for promise, _ in notices.values()):
+            return None
+        return next(str(notices[rank][1]) for rank in sorted(notices) if notices[rank][1])
+
+    def _answer_stop(self) -> None:
+        notices = self._channel.notices["stop"]
+        if notices and self._channel.rank not in notices and self._promise is not None:
+            self._channel.announce("stop", (self._promise, None))
+
+    def _await_stop_notices(self, count: int) -> None:
+        notices, wait = self._channel.notices["stop"], Wait(self._moment)
+
+        def heard_all() -> bool:
+            self._channel.collect_notices()
+            wait.peers = [rank for rank in range(self.size) if rank not in notices]
+            return len(notices) >= count
+
+        self._channel.until(heard_all, wait)
+
+
+def checked_communicator(comm: Communicator | None) -> Communicator:
+    comm = MPI.COMM_WORLD if comm is None else comm
+    if not isinstance(comm, MPI.Comm) or comm == MPI.COMM_NULL or comm.Is_inter():
+        raise InputError("comm: expected an MPI intracommunicator that this rank belongs to")
+    check_launcher(MPI.COMM_WORLD.Get_size())
+    return comm
+
+
+def _duplicate(comm: MPI.Comm, timeout: float) -> MPI.Comm:
+    """Our messages must not meet the caller's."""
+    own, request = comm.Idup()
+    start = monotonic()
+    while not request.Test():
+        os.sched_yield()
+        if 0 < timeout < monotonic() - start:
+            raise StallError(f"stalled for {timeout:g} s: not all ranks joined the run")
+    return own
+
+
+def _usable_cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))

@@ -1,0 +1,56 @@
+"""The round loop in plain mpi4py, for libraries whose functions cannot be looked up."""
+
+import os
+from time import monotonic
+
+import numpy as np
+from mpi4py import MPI
+
+from dprr_mpi.arrays import Floats
+from dprr_mpi.kernels.exchange import TAGS, combine_received
+from dprr_mpi.topology.graphs import Links
+
+
+class PlainRounds:
+    """Has the methods of CompiledRounds, and gives the same bits."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._requests: list[MPI.Request] = []
+        self.clock = self.messages = 0
+
+    def use(self, links: Links) -> None:
+        self._links = links
+
+    def begin(self, x: Floats, clock: int, graph: int, rounds: int) -> None:
+        self._x, self._inbox = x, np.empty((self._links.degree, len(x)))
+        self.clock, self._graph, self._end = clock, graph, clock + rounds
+        self.messages = 0
+
+    def advance(self, seconds: float) -> bool:
+        links, deadline = self._links, monotonic() + seconds
+        while self.clock < self._end:
+            sources = links.sources(self._graph)
+            if not self._requests:
+                self._post(links.source[sources].tolist())
+            while not MPI.Request.Testall(self._requests):
+                if monotonic() > deadline:
+                    return False
+                os.sched_yield()
+            self._requests = []
+            combine_received(self._x, links.own[self._graph], self._inbox, links.weight[sources])
+            self.clock += 1
+            self._graph = (self._graph + 1) % len(links.own)
+        return True
+
+    def _post(self, sources: list[int]) -> None:
+        tag = self.clock % TAGS
+        for buffer, source in zip(self._inbox, sources, strict=False):
+            self._requests.append(self._comm.Irecv(buffer, source, tag))
+        for target in self._links.target[self._links.targets(self._graph)].tolist():
+            self._requests.append(self._comm.Isend(self._x, target, tag))
+            self.messages += 1
+
+    def release(self) -> list[MPI.Request]:
+        requests, self._requests = self._requests, []
+        return requests

@@ -1,0 +1,61 @@
+"""Operations over all ranks, for set-up, metrics and results.
+
+They are built from point-to-point messages, because MPI's own collectives add in an order that
+the library chooses, cannot be cancelled after a failure, and cannot say whom they wait for.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from dprr_mpi.arrays import Floats
+from dprr_mpi.network.base import children, parent
+from dprr_mpi.network.channel import GROUP_TAG, Channel, Wait
+
+
+class Tree:
+    def __init__(self, channel: Channel) -> None:
+        self._channel, self._comm = channel, channel.comm
+        self._children = children(channel.rank, channel.size)
+        self._parent = parent(channel.rank) if channel.rank else None
+
+    def _send(self, value: Any, ranks: Iterable[int], what: str) -> None:
+        sends = [(self._comm.isend(value, rank, GROUP_TAG), rank) for rank in ranks]
+        self._channel.complete(Wait(what, sends=sends))
+
+    def _receive(self, rank: int, what: str) -> Any:
+        wait = Wait(what, peers=[rank])
+        return self._channel.until(lambda: self._comm.improbe(rank, GROUP_TAG), wait).recv()
+
+    def gather(self, value: Any, what: str) -> list[Any]:
+        if self._channel.rank:
+            self._send(value, [0], what)
+            return []
+        return [value, *(self._receive(rank, what) for rank in range(1, self._channel.size))]
+
+    def allgather(self, value: Any, what: str) -> list[Any]:
+        values = {self._channel.rank: value}
+        for child in self._children:
+            values |= self._receive(child, what)
+        if self._parent is not None:
+            self._send(values, [self._parent], what)
+            values = self._receive(self._parent, what)
+        self._send(values, self._children, what)
+        return [values[rank] for rank in range(self._channel.size)]
+
+    def sum(self, value: Floats, what: str) -> Floats:
+        comm, complete = self._comm, self._channel.complete
+        total, inbox = value.copy(), np.empty_like(value)
+        for child in self._children:
+            complete(Wait(what, receives=[(comm.Irecv(inbox, child, GROUP_TAG), child)]))
+            total += inbox
+        if (up := self._parent) is not None:
+            receive, send = comm.Irecv(inbox, up, GROUP_TAG), comm.Isend(total, up, GROUP_TAG)
+            complete(Wait(what, [(receive, up)], [(send, up)]))
+            total = inbox
+        if self._children:
+            complete(
+                Wait(what, sends=[(comm.Isend(total, c, GROUP_TAG), c) for c in self._children])
+            )
+        return total

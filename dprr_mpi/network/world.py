@@ -1,0 +1,55 @@
+"""Starts and ends MPI for the command line."""
+
+import faulthandler
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, NoReturn
+
+from dprr_mpi.errors import InputError
+from dprr_mpi.network.launcher import check_launcher, load_mpi
+
+if TYPE_CHECKING:
+    from dprr_mpi.network.mpi import MpiNetwork
+
+
+@contextmanager
+def watchdog(seconds: float) -> Iterator[None]:
+    """End the process if a blocking MPI call outlasts `seconds` (0: never)."""
+    if seconds:
+        faulthandler.dump_traceback_later(min(seconds, 1e8), exit=True)
+    yield
+    faulthandler.cancel_dump_traceback_later()
+
+
+def start(stall_timeout: float) -> "MpiNetwork":
+    mpi = load_mpi()
+    check_launcher(None)
+    from dprr_mpi.network.mpi import MpiNetwork
+
+    # A short --stall-timeout is meant for rounds; starting many ranks takes longer.
+    patience = stall_timeout and max(stall_timeout, 120)
+    with watchdog(patience):
+        mpi.Init_thread(mpi.THREAD_FUNNELED)  # the default level would take a lock in every call
+    try:
+        check_launcher(mpi.COMM_WORLD.Get_size())
+    except InputError:
+        finish()
+        raise
+    return MpiNetwork(mpi.COMM_WORLD, stall_timeout, patience)
+
+
+def finish() -> None:
+    with watchdog(60):
+        load_mpi().Finalize()
+
+
+def abort(status: int) -> NoReturn:
+    """End all ranks, including those that do not answer."""
+    sys.stderr.flush()
+    time.sleep(0.2)  # the launcher must pass our message on before it kills everything
+    with watchdog(10):
+        load_mpi().COMM_WORLD.Abort(status)
+    os._exit(status)

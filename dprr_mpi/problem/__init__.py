@@ -1,0 +1,1 @@
+"""Losses, penalties and the objective of the agents in this process."""

@@ -1,0 +1,67 @@
+"""Smoothness constants of the data, which the automatic steps are worked out from."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dprr_mpi.arrays import Floats, inner
+from dprr_mpi.errors import InputError
+from dprr_mpi.group import Group
+from dprr_mpi.kernels import draws
+from dprr_mpi.kernels.shard import ShardKernel
+
+POWER_ITERATIONS, SAMPLE_ROWS = 12, 4096
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """Bounds on second derivatives, the same on every agent."""
+
+    mean: float  # of f_j, averaged over the agents; it bounds that of their mean too
+    largest: float  # of f_j, for the worst agent
+    row_mean: float  # of one row's loss
+    row_largest: float
+    diagonal: Floats  # of the mean loss, along each coordinate
+
+
+def measure_curvature(
+    group: Group, kernels: Sequence[ShardKernel], sizes: Sequence[int], width: int, bound: float
+) -> Curvature:
+    """`sizes` are all agents' row counts, and `bound` is the loss's smoothness."""
+    total, weight = sum(sizes), group.size / sum(sizes)
+    diagonal = group.sum(np.array([kernel.column_squares() for kernel in kernels])) / total
+    if not 0 < diagonal.sum() < 1e100:
+        problem = "all zero" if diagonal.sum() == 0 else "too large to work with; pass --scale"
+        raise InputError(f"the features are {problem}")
+    own = []
+    for agent, kernel in zip(group.agents, kernels, strict=True):
+        longest = float(kernel.row_squares(np.ones(width)).max())
+        # A sample can miss the one row that dominates.
+        own.append((max(_top_eigenvalue(kernel, sizes[agent], width), longest), longest))
+    top, longest_rows = np.array(group.allgather(own)).T
+    return Curvature(
+        mean=bound * weight * float(top.mean()),
+        largest=bound * weight * float(top.max()),
+        row_mean=bound * float(diagonal.sum()),
+        row_largest=bound * float(longest_rows.max()),
+        diagonal=bound * diagonal,
+    )
+
+
+def _top_eigenvalue(kernel: ShardKernel, rows: int, width: int) -> float:
+    """Of A'A, by power iteration on a sample of the rows."""
+    key = draws.key(b"curvature")
+    picks = (
+        np.arange(rows, dtype=np.uint32)
+        if rows <= SAMPLE_ROWS
+        else np.sort(draws.choices(key, rows, SAMPLE_ROWS))
+    )
+    v = draws.uniform(key, np.arange(width))
+    norm = math.sqrt(inner(v, v))
+    for _ in range(POWER_ITERATIONS):
+        v = kernel.gram_product(v / norm, picks)
+        if not (norm := math.sqrt(inner(v, v))):
+            break
+    return norm * rows / len(picks)

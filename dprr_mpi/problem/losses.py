@@ -1,0 +1,47 @@
+"""Losses of the margin z = a . x and the target y. The built-in ones are compiled."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from dprr_mpi.errors import InputError
+from dprr_mpi.settings import ModelSettings
+
+
+class Loss(Protocol):
+    """A convex loss in plain Python, called once per row with two floats.
+
+    Set `classification = True` to be given two classes as y = -1 and y = +1.
+    """
+
+    @property
+    def smoothness(self) -> float:
+        """An upper bound on the second derivative in z."""
+
+    def value(self, z: float, y: float) -> float: ...
+
+    def derivative(self, z: float, y: float) -> float:
+        """The derivative in z."""
+
+
+@dataclass(frozen=True)
+class CompiledLoss:
+    """Its value and derivative are in kernels/losses.h, under `kind`."""
+
+    kind: str
+    smoothness: float
+    classification: bool
+    delta: float = 0.0
+
+
+def make_loss(settings: ModelSettings) -> CompiledLoss:
+    losses = (
+        CompiledLoss("logistic", 0.25, True),  # log(1 + exp(-y z))
+        CompiledLoss("squared", 1.0, False),  # (z - y)^2 / 2
+        CompiledLoss("squared-hinge", 2.0, True),  # max(0, 1 - y z)^2
+        CompiledLoss("huber", 1.0, False, settings.huber_delta),  # squared, linear beyond delta
+    )
+    for loss in losses:
+        if loss.kind == settings.loss:
+            return loss
+    names = " ".join(loss.kind for loss in losses)
+    raise InputError(f"--loss {settings.loss}: expected one of: {names}")

@@ -1,0 +1,97 @@
+"""One file per agent and epoch. A rank touches only its own, so node-local disks work."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dprr_mpi.arrays import Array
+from dprr_mpi.errors import InputError
+from dprr_mpi.files import replacing
+from dprr_mpi.group import Group, from_each
+from dprr_mpi.results.folder import FORMAT, check_format, read_arrays, writing
+
+State = tuple[dict[str, Any], dict[str, Array]]  # an agent's numbers and arrays
+
+_NAME = re.compile(r"\.?rank-(\d+)-epoch-(\d+)\.npz(\.part)?")
+
+
+class Checkpoints:
+    """Keeps the last two epochs that are whole on every rank: either may be found damaged."""
+
+    def __init__(self, group: Group, folder: Path) -> None:
+        self._group, self.folder = group, folder
+        self._last: int | None = None
+
+    def _path(self, agent: int, epoch: int) -> Path:
+        return self.folder / f"rank-{agent:04d}-epoch-{epoch:08d}.npz"
+
+    def _own_files(self) -> list[tuple[int, int, Path]]:
+        """(agent, epoch, path). Rank 0 also answers for ranks that only an earlier run had."""
+        paths = self.folder.iterdir() if self.folder.is_dir() else ()
+        found = [(int(m[1]), int(m[2]), p) for p in paths if (m := _NAME.fullmatch(p.name))]
+        agents, size = self._group.agents, self._group.size
+        return [item for item in found if (item[0] if item[0] < size else 0) in agents]
+
+    def exist(self) -> bool:
+        own = any(path.suffix == ".npz" for _, _, path in self._own_files())
+        return any(from_each(self._group, own))
+
+    def keep_only(self, *epochs: int | None) -> None:
+        for _, epoch, path in self._own_files():
+            if epoch not in epochs:
+                with writing(path):
+                    path.unlink(missing_ok=True)
+
+    def save(self, epoch: int, states: list[State]) -> None:
+        for agent, (numbers, arrays) in zip(self._group.agents, states, strict=True):
+            path = self._path(agent, epoch)
+            text = np.frombuffer(json.dumps({"format": FORMAT} | numbers).encode(), np.uint8)
+            content: dict[str, Any] = {"numbers": text, **arrays}
+            with writing(path):
+                self.folder.mkdir(parents=True, exist_ok=True)
+                with replacing(path) as stream:
+                    np.savez(stream, **content)
+        from_each(self._group, None)  # older files go only once every rank has the new one
+        if epoch != self._last:
+            self.keep_only(epoch, self._last)
+        self._last = epoch
+
+    def _read(self, agent: int, epoch: int) -> State | None:
+        path = self._path(agent, epoch)
+        try:
+            arrays = read_arrays(path)
+            numbers = json.loads(arrays.pop("numbers").tobytes())
+        except (ValueError, KeyError):
+            return None
+        check_format(numbers.get("format"), path)
+        return numbers, arrays
+
+    def newest(self) -> list[State] | None:
+        """Return the local agents' states at the newest epoch that is whole on every rank."""
+        group, files = self._group, self._own_files()
+        held = group.allgather(
+            [
+                {e for a, e, p in files if a == agent and p.suffix == ".npz"}
+                for agent in group.agents
+            ]
+        )
+        lacking = [agent for agent, epochs in enumerate(held) if not epochs]
+        for epoch in sorted(set.intersection(*held), reverse=True):
+            states = [self._read(agent, epoch) for agent in group.agents]
+            whole = group.allgather([state is not None for state in states])
+            if all(whole):
+                self._last = epoch
+                return [state for state in states if state]
+            lacking = [agent for agent, found in enumerate(whole) if not found]
+        # A second epoch is begun only after the first was whole, so work would be thrown away.
+        if max(map(len, held)) > 1:
+            ranks = f"; rank {lacking[0]} lacks it" if lacking else ""
+            raise InputError(
+                f"{self.folder}: no checkpoint is whole on every rank{ranks}. With node-local "
+                "disks each rank must return to its host. To start again, pass --overwrite in "
+                "place of --resume"
+            )
+        return None

@@ -1,0 +1,178 @@
+"""The files of a result folder."""
+
+import csv
+import json
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dprr_mpi.arrays import Array, Floats
+from dprr_mpi.data.labels import Classes
+from dprr_mpi.data.scaling import Scaling
+from dprr_mpi.data.schema import Schema
+from dprr_mpi.errors import DprrError, InputError
+from dprr_mpi.files import replacing
+from dprr_mpi.results.result import Result
+
+FORMAT = 1
+INFO, METRICS, ARRAYS = "run.json", "metrics.csv", "result.npz"
+COLUMNS = (
+    "epoch",
+    "objective",
+    "consensus",
+    "nonzeros",
+    "rounds",
+    "bytes_sent",
+    "gradients",
+    "seconds",
+)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise DprrError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def check_format(found: object, path: Path) -> None:
+    if found != FORMAT:
+        raise InputError(f"{path}: has format {found}, and this version reads {FORMAT}; upgrade it")
+
+
+def write_info(folder: Path, info: dict[str, Any]) -> None:
+    with writing(folder / INFO), replacing(folder / INFO) as stream:
+        stream.write(json.dumps({"format": FORMAT} | info, indent=1).encode() + b"\n")
+
+
+def read_info(folder: Path, name: str = INFO) -> dict[str, Any]:
+    path = folder / name
+    try:
+        info: dict[str, Any] = json.loads(path.read_bytes())
+        check_format(info["format"], path)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"{folder}: not a result folder ({name}: {error.strerror})") from None
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path}: damaged: {error}") from None
+    return info
+
+
+def describe_schema(schema: Schema) -> dict[str, Any]:
+    """For run.json. The scaling's arrays go to result.npz."""
+    return vars(schema) | {
+        "classes": schema.classes and asdict(schema.classes),
+        "scaling": schema.scaling is not None,
+    }
+
+
+def write_arrays(folder: Path, result: Result) -> None:
+    schema = result.schema
+    arrays: dict[str, Any] = {"x": result.x, "x_mean": result.x_mean, "x_avg": result.x_avg}
+    arrays |= {"weights": result.weights, "intercept": result.intercept, "format": FORMAT}
+    if schema.intercept:
+        arrays |= {
+            "b": result.iterates[:, -1],
+            "b_mean": result.mean[-1],
+            "b_avg": result.average[-1],
+        }
+    if schema.scaling:
+        arrays |= vars(schema.scaling)
+    with writing(folder / ARRAYS), replacing(folder / ARRAYS) as stream:
+        np.savez(stream, **arrays)
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Open the result folder of a finished run."""
+    folder = Path(folder)
+    info = read_info(folder)
+    if not (folder / ARRAYS).exists():
+        state = info.get("stopped") or "running or killed"
+        raise InputError(f"{folder}: the run has no result yet ({state}); finish it with --resume")
+    arrays = read_arrays(folder / ARRAYS)
+    try:
+        model = info["model"]
+        schema = Schema(
+            model["features"],
+            model["intercept"],
+            model["classes"] and Classes(**model["classes"]),
+            Scaling(arrays["center"], arrays["scale"]) if model["scaling"] else None,
+            model["columns"] and tuple(model["columns"]),
+            model["label"],
+            model["index_base"],
+        )
+        x, mean, average = (
+            np.concatenate([arrays[f"x{end}"], arrays[f"b{end}"][..., None]], axis=-1)
+            if schema.intercept
+            else arrays[f"x{end}"]
+            for end in ("", "_mean", "_avg")
+        )
+    except KeyError as error:
+        raise InputError(f"{folder}: damaged: {error} is missing") from None
+    return Result(x, mean, average, schema, as_columns(read_rows(folder)), info)
+
+
+def read_arrays(path: Path) -> dict[str, Array]:
+    """Read a whole .npz, which also checks each array against its checksum."""
+    import zipfile
+
+    try:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+            return dict(archive)
+    except (OSError, EOFError, ValueError, NotImplementedError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: damaged: {error}") from None
+
+
+def read_rows(folder: Path) -> list[dict[str, float]]:
+    """Read metrics.csv, less a last line that a crash cut short."""
+    path = folder / METRICS
+    try:
+        lines = path.read_text(errors="replace").split("\n")[:-1] if path.exists() else []
+        return [
+            {name: int(cell) if cell.isdigit() else float(cell) for name, cell in row.items()}
+            for row in csv.DictReader(line for line in lines if "\0" not in line)
+        ]
+    except (OSError, ValueError, AttributeError, csv.Error) as error:
+        raise InputError(f"{path}: damaged: {error}") from None
+
+
+def as_columns(rows: list[dict[str, float]]) -> dict[str, Floats]:
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: np.array([row.get(name, math.nan) for row in rows], float) for name in names}
+
+
+class MetricsFile:
+    """metrics.csv, a line at a time. It starts over with the `earlier` rows of a resumed run."""
+
+    def __init__(self, folder: Path, extra: list[str], earlier: list[dict[str, float]]) -> None:
+        self._path = folder / METRICS
+        self._names = list(dict.fromkeys([*COLUMNS, *extra, *(earlier[0] if earlier else ())]))
+        with writing(self._path):
+            with replacing(self._path) as stream:
+                stream.write((",".join(self._names) + "\n").encode())
+                stream.writelines(map(self._line, earlier))
+            self._stream = self._path.open("ab", buffering=0)
+
+    def _line(self, row: dict[str, float]) -> bytes:
+        return (",".join(repr(row.get(name, math.nan)) for name in self._names) + "\n").encode()
+
+    def append(self, row: dict[str, float]) -> None:
+        line = self._line(row)
+        with writing(self._path):
+            while line:
+                line = line[self._stream.write(line) :]
+
+    def sync(self) -> None:
+        with writing(self._path):
+            os.fsync(self._stream.fileno())
+
+    def close(self) -> None:
+        self._stream.close()

@@ -1,0 +1,97 @@
+"""Rank 0's hold on the result folder while a run lasts."""
+
+import time
+from contextlib import ExitStack, suppress
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from dprr_mpi.errors import DprrError, InputError
+from dprr_mpi.files import locked
+from dprr_mpi.results import folder
+from dprr_mpi.results.result import Result
+from dprr_mpi.settings import JobSettings
+
+LOCK_SECONDS = 10.0  # a requeued job may start while its killed predecessor is still going down
+
+
+def refusal(path: Path) -> InputError:
+    return InputError(
+        f"{path} holds an earlier run: pass --resume to go on with it, --overwrite to replace it, "
+        "or another --out"
+    )
+
+
+def earlier_run(path: Path) -> dict[str, Any] | None:
+    """Return the run.json in `path`, unless that run failed and left no result."""
+    if not (path / folder.INFO).exists():
+        if (path / folder.ARRAYS).exists() or (path / folder.METRICS).exists():
+            raise InputError(
+                f"{path} holds results but no {folder.INFO}; --overwrite replaces them"
+            )
+        return None
+    info = folder.read_info(path)
+    return None if info.get("stopped") == "failed" and not (path / folder.ARRAYS).exists() else info
+
+
+def check_free(job: JobSettings) -> None:
+    if job.out and not (job.resume or job.overwrite) and earlier_run(Path(job.out)):
+        raise refusal(Path(job.out))
+
+
+class Output:
+    def __init__(self, job: JobSettings, stack: ExitStack) -> None:
+        """Create and lock the folder. `stack` releases it."""
+        self._stack = stack
+        self._info: dict[str, Any] = {}
+        try:
+            self.path = Path(job.out) if job.out else _new_folder()
+            self.path.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(locked(self.path / ".lock", LOCK_SECONDS))
+        except TimeoutError:
+            raise InputError(f"{job.out}: another run is writing to this folder") from None
+        except OSError as error:
+            raise InputError(f"--out {job.out or 'runs'}: {error.strerror}") from None
+        check_free(job)
+
+    def begin(self, info: dict[str, Any], extra_columns: list[str], epoch: int) -> list[Any]:
+        """Start, or go on from `epoch`. Return the rows of metrics before that epoch."""
+        earlier = (
+            [row for row in folder.read_rows(self.path) if row["epoch"] < epoch] if epoch else []
+        )
+        self.describe(info)
+        self.metrics = folder.MetricsFile(self.path, extra_columns, earlier)
+        self._stack.callback(self.metrics.close)
+        self._stack.push(self._note_failure)
+        return earlier
+
+    def clear(self) -> None:
+        for name in (folder.ARRAYS, folder.METRICS, folder.INFO):
+            with folder.writing(self.path / name):
+                (self.path / name).unlink(missing_ok=True)
+
+    def describe(self, info: dict[str, Any]) -> None:
+        self._info = info
+        folder.write_info(self.path, info)
+
+    def finish(self, result: Result) -> None:
+        # run.json goes last: once it says that the run is finished, the rest is on the disk.
+        self.metrics.sync()
+        folder.write_arrays(self.path, result)
+        self.describe(result.info)
+
+    def _note_failure(self, _: object, error: BaseException | None, __: object) -> None:
+        if error is not None:
+            with suppress(DprrError):
+                self.describe(self._info | {"stopped": "failed"})
+
+
+def _new_folder() -> Path:
+    Path("runs").mkdir(exist_ok=True)
+    stamp = time.strftime("%Y%m%d-%H%M%S")
+    for k in count(1):
+        path = Path("runs", stamp if k == 1 else f"{stamp}-{k}")
+        with suppress(FileExistsError):
+            path.mkdir()
+            break
+    return path

@@ -1,0 +1,99 @@
+"""A trained model, with the record of its run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dprr_mpi.arrays import Array, Floats
+from dprr_mpi.data.labels import sort_key
+from dprr_mpi.data.schema import Schema
+from dprr_mpi.errors import InputError
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """`weights` and `intercept` are the model, in the units of the user's own features.
+
+    `x` [agents, d], `x_mean` and `x_avg` are iterates: they act on the features as trained, which
+    differ with `scale`. Under MPI only rank 0 has all rows of `x`; another rank has its own.
+    `metrics` maps each column of metrics.csv to an array, and `info` is run.json.
+    """
+
+    iterates: Floats  # these three end with the intercept, if there is one
+    mean: Floats
+    average: Floats
+    schema: Schema
+    metrics: dict[str, Floats]
+    info: dict[str, Any]
+
+    def __repr__(self) -> str:
+        final = self.info.get("final", {})
+        return f"Result(objective={final.get('objective')}, nonzeros={final.get('nonzeros')})"
+
+    @property
+    def x(self) -> Floats:
+        return self.iterates[:, : self.schema.features]
+
+    @property
+    def x_mean(self) -> Floats:
+        return self.mean[: self.schema.features]
+
+    @property
+    def x_avg(self) -> Floats:
+        return self.average[: self.schema.features]
+
+    @property
+    def weights(self) -> Floats:
+        return self.schema.to_user_units(self.mean)[0]
+
+    @property
+    def intercept(self) -> float:
+        return self.schema.to_user_units(self.mean)[1]
+
+    @property
+    def objective(self) -> float:
+        return float(self.info["final"]["objective"])
+
+    @property
+    def has_probabilities(self) -> bool:
+        return bool(self.info["flags"]["loss"] == "logistic")
+
+    def decision_function(self, features: Any) -> Floats:
+        """Return the margin of each row of a NumPy array or SciPy sparse matrix."""
+        if not hasattr(features, "tocsr"):
+            features = np.asarray(features, np.float64)
+        if features.ndim != 2 or features.shape[1] != self.schema.features:
+            raise InputError(f"expected {self.schema.features} columns, got shape {features.shape}")
+        return np.asarray(features @ self.weights) + self.intercept
+
+    def predict(self, features: Any) -> Array:
+        """Return each row's class (as a number if both classes are numbers), or its target."""
+        margins, classes = self.decision_function(features), self.schema.classes
+        if classes is None:
+            return margins
+        names = np.array([classes.negative, classes.positive])
+        if not any(sort_key(name)[1] for name in names.tolist()):
+            names = names.astype(np.float64)
+        return names[(margins > 0).astype(np.intp)]
+
+    def probability(self, features: Any) -> Floats:
+        """Return each row's probability of the positive class."""
+        if not self.has_probabilities:
+            raise InputError("only the logistic loss gives probabilities")
+        return sigmoid(self.decision_function(features))
+
+    def start_for(self, schema: Schema, agents: range, size: int, name: str) -> Floats:
+        """Return starting points for a new run: each agent's own if as many, else the mean."""
+        old = self.schema
+        if old.features != schema.features:
+            raise InputError(f"--init {name}: {old.features} features, not {schema.features}")
+        if old.columns and schema.columns and old.columns != schema.columns:
+            raise InputError(f"--init {name}: its columns have other names, or another order")
+        rows = self.iterates[agents.start : agents.stop] if len(self.x) == size else [self.mean]
+        return np.array([schema.from_user_units(*old.to_user_units(row)) for row in rows])
+
+
+def sigmoid(margins: Floats) -> Floats:
+    probabilities: Floats = np.exp(-np.logaddexp(0, -margins))
+    return probabilities

@@ -1,0 +1,40 @@
+"""Decides whether a run in --out may be continued."""
+
+from typing import Any
+
+from dprr_mpi.errors import InputError
+from dprr_mpi.settings import JobSettings, differences
+
+# Data counts by its checksum, so files may move. The others do not alter any epoch's iterates.
+_FREE = {"data", "test_data", "max_features", "epochs", "tol", *vars(JobSettings())}
+_CHECKSUMS = {"schedule": "the schedule", "data": "the training data", "test_data": "the test data"}
+
+
+def identity(info: dict[str, Any]) -> dict[str, Any]:
+    """The part of run.json that a checkpoint carries too."""
+    return {name: info[name] for name in ("flags", "agents", "checksums")}
+
+
+def check_same_run(old: dict[str, Any], new: dict[str, Any], where: object) -> None:
+    changes = differences(old["flags"], {k: v for k, v in new["flags"].items() if k not in _FREE})
+    if old["agents"] != new["agents"]:
+        changes.append(f"there are {new['agents']} agents, not {old['agents']}")
+    if new["flags"]["epochs"] < old["flags"]["epochs"]:
+        changes.append(f"--epochs is {new['flags']['epochs']}, below {old['flags']['epochs']}")
+    changes = changes or [
+        f"{name} has changed"
+        for key, name in _CHECKSUMS.items()
+        if old["checksums"][key] != new["checksums"][key]
+    ]
+    if changes:
+        raise InputError(f"cannot resume the run in {where}: {'; '.join(changes)}")
+
+
+def is_complete(old: dict[str, Any], new: dict[str, Any]) -> bool:
+    """Whether the earlier run has done all that the new flags ask."""
+    flags = new["flags"]
+    if old["stopped"] == "tol":
+        return flags["tol"] is not None and bool(old["final"]["residual"] < flags["tol"])
+    return old["stopped"] == "callback" or (
+        old["stopped"] == "epochs" and flags["epochs"] == old["flags"]["epochs"]
+    )

@@ -1,0 +1,221 @@
+"""Every setting, declared once. Flags, config files, the API and run.json all derive from here."""
+
+from collections.abc import Mapping
+from dataclasses import Field, dataclass, field, fields
+from typing import Any
+
+from dprr_mpi import values
+from dprr_mpi.errors import InputError
+
+
+def option(default: Any, parse: values.Parse, metavar: str, help: str) -> Any:
+    return field(default=default, metadata={"parse": parse, "metavar": metavar, "help": help})
+
+
+def switch(help: str) -> Any:
+    return option(False, values.switch, "", help)
+
+
+@dataclass(frozen=True)
+class DataSettings:
+    """Data"""
+
+    data: str = option(
+        "synthetic",
+        values.text,
+        "SOURCE",
+        "a file, a path with {rank} for one file per agent, a name such as a9a, or "
+        "synthetic[:ROWS]",
+    )
+    test_data: str | None = option(None, values.text, "SOURCE", "rows to score the model on")
+    partition: str = option(
+        "shuffled", values.partition, "HOW", "shuffled, contiguous, by-label or dirichlet:ALPHA"
+    )
+    positive_label: str | None = option(
+        None, values.text, "LABEL", "train this class against all others"
+    )
+    scale: bool = switch("standardise the features")
+    intercept: bool = switch("add an intercept, which is never penalised")
+
+
+@dataclass(frozen=True)
+class FileSettings:
+    """Reading files"""
+
+    format: str | None = option(
+        None,
+        values.one_of("libsvm", "csv", "tsv", "npy", "npz", "mat"),
+        "NAME",
+        "libsvm, csv, tsv, npy, npz or mat (default: by the file's ending, else libsvm)",
+    )
+    label: str | None = option(
+        None,
+        values.text,
+        "COLUMN",
+        "the label's column, by name or position (1 is the first, -1 the last); for arrays also "
+        "a variable's name or a .npy file",
+    )
+    exclude: str | None = option(
+        None, values.listed, "COLUMNS", "columns to leave out, separated by commas"
+    )
+    matrix: str | None = option(None, values.text, "NAME", "the features' variable in .npz or .mat")
+    header: str | None = option(
+        None, values.one_of("yes", "no"), "yes|no", "whether a table names its columns"
+    )
+    delimiter: str | None = option(None, values.delimiter, "CHAR", "between a table's cells")
+    decimal: str | None = option(
+        None, values.one_of("point", "comma"), "point|comma", "a table's decimal mark"
+    )
+    encoding: str | None = option(None, values.encoding, "NAME", "of a text file")
+    index_base: int | None = option(
+        None, values.whole(0, 1), "0|1", "LIBSVM's first index (default: 0 if it occurs, else 1)"
+    )
+    max_features: int = option(
+        10_000_000, values.whole(1, 2**30 - 2), "D", "refuse a larger index or width"
+    )
+
+
+@dataclass(frozen=True)
+class ModelSettings:
+    """Model"""
+
+    loss: str = option("logistic", values.text, "NAME", "logistic, squared, squared-hinge or huber")
+    penalty: str = option(
+        "l1", values.text, "NAME", "l1, elastic-net, group-l1, nonnegative, box or none"
+    )
+    lam: float = option(5e-4, values.not_negative, "X", "the penalty's weight")
+    l1_ratio: float = option(0.5, values.fraction, "X", "elastic-net's share of L1")
+    groups: str | None = option(
+        None, values.listed, "SIZES", "group-l1's runs of features: one size, or each run's size"
+    )
+    lower: float | None = option(None, values.number, "X", "box's lower bound")
+    upper: float | None = option(None, values.number, "X", "box's upper bound")
+    huber_delta: float = option(1.0, values.positive, "X", "where huber turns linear")
+
+
+@dataclass(frozen=True)
+class MethodSettings:
+    """Method"""
+
+    method: str = option(
+        "dpg-rr",
+        values.text,
+        "NAME",
+        "dpg-rr, dpg-vr, dpg-sg, dpg-ig, prox-g, dgm, next, dsgd or gt-saga",
+    )
+    epochs: int = option(200, values.whole(1), "T", "passes over the data")
+    batch_size: int = option(1, values.whole(1), "B", "rows per gradient step")
+    seed: int = option(0, values.whole(0), "N", "for partitions, row orders and graphs")
+    no_shuffle: bool = switch("visit a shard's rows in stored order")
+    step: str | float = option("auto", values.step, "GAMMA", "auto, theory or a number")
+    step_decay: str | None = option(
+        None,
+        values.one_of("none", "sqrt", "inverse"),
+        "HOW",
+        "none, sqrt or inverse (default: the method's own)",
+    )
+    init: str = option("zeros", values.text, "FROM", "zeros, ones or a result folder")
+    tol: float | None = option(
+        None, values.positive, "EPS", "stop once the prox-gradient residual is below this"
+    )
+
+
+@dataclass(frozen=True)
+class NetworkSettings:
+    """Network"""
+
+    topology: str = option(
+        "periodic",
+        values.text,
+        "NAME",
+        "periodic, paper, ring, path, star, grid, complete, hypercube, exponential, "
+        "finite-time, matchings, random[:DEGREE] or a schedule file",
+    )
+    rounds: str | None = option(
+        None,
+        values.rounds,
+        "RULE",
+        "per epoch: linear (t in epoch t), a number or tol:EPS (default: the method's own)",
+    )
+    drop_rate: float = option(0.0, values.below_one, "P", "chance that a link fails in a round")
+
+
+@dataclass(frozen=True)
+class JobSettings:
+    """Output, checkpoints and limits"""
+
+    out: str | None = option(None, values.text, "DIR", "result folder (default: new, under runs/)")
+    overwrite: bool = switch("replace an earlier run in --out")
+    metrics_every: int = option(1, values.whole(0), "K", "epochs per row of metrics; 0: last only")
+    checkpoint_every: int = option(0, values.whole(0), "K", "epochs per checkpoint; 0: off")
+    checkpoint_dir: str | None = option(
+        None, values.text, "DIR", "may be on each node's own disk (default: checkpoints in --out)"
+    )
+    resume: bool = switch("go on with the run in --out, or start it")
+    time_limit: float | None = option(
+        None, values.seconds, "TIME", "stop with a checkpoint after these seconds, or H:MM:SS"
+    )
+    stall_timeout: float = option(
+        600.0, values.not_negative, "SECONDS", "fail after waiting this long for a rank; 0: never"
+    )
+    progress: str = option(
+        "auto", values.one_of("auto", "bar", "lines", "off"), "HOW", "auto, bar, lines or off"
+    )
+
+
+@dataclass(frozen=True)
+class Settings:
+    data: DataSettings
+    files: FileSettings
+    model: ModelSettings
+    method: MethodSettings
+    network: NetworkSettings
+    job: JobSettings
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> "Settings":
+        """Check values given by setting name. None stands for the default."""
+        checked = {name: _check(name, value) for name, value in given.items()}
+        return cls(
+            *(
+                part(**{f.name: v for f in fields(part) if (v := checked.get(f.name)) is not None})
+                for part in PARTS
+            )
+        )
+
+    def flat(self) -> dict[str, Any]:
+        return {name: value for part in vars(self).values() for name, value in vars(part).items()}
+
+
+PARTS: tuple[Any, ...] = tuple(part.type for part in fields(Settings))
+OPTIONS: dict[str, Field[Any]] = {f.name: f for part in PARTS for f in fields(part)}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _check(name: str, value: Any) -> Any:
+    if name not in OPTIONS:
+        from difflib import get_close_matches
+
+        hint = "".join(f"; did you mean {near}?" for near in get_close_matches(name, OPTIONS, 1))
+        raise InputError(f"there is no setting {name!r}{hint}")
+    return None if value is None else checked(flag(name), OPTIONS[name].metadata["parse"], value)
+
+
+def checked(name: str, parse: values.Parse, value: Any) -> Any:
+    try:
+        return parse(value)
+    except ValueError as error:
+        raise InputError(f"{name} {value}: {error}") from None
+
+
+def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """Describe the entries of `new` that `old` has otherwise. A missing setting has its default."""
+    changes = []
+    for name, value in new.items():
+        before = old.get(name, OPTIONS[name].default if name in OPTIONS else None)
+        if before != value:
+            changes.append(f"{flag(name) if name in OPTIONS else name} is {value}, not {before}")
+    return changes

@@ -1,0 +1,1 @@
+"""Schedules of graphs. Nothing here talks to another rank."""

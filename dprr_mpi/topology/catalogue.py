@@ -1,0 +1,71 @@
+"""From --topology, or a user's object, to a checked schedule."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from dprr_mpi import values
+from dprr_mpi.errors import InputError
+from dprr_mpi.topology import generators, given
+from dprr_mpi.topology.finite_time import finite_time
+from dprr_mpi.topology.graphs import Graphs
+from dprr_mpi.topology.schedule import Periodic, Schedule, with_failing_links
+from dprr_mpi.topology.validation import check_connected, check_weights
+
+DEFAULT_DEGREE = 2.0
+
+
+def _paper(m: int) -> Graphs:
+    if m != 10:
+        raise InputError(f"--topology paper is for 10 agents, but there are {m}; try periodic")
+    return given.read_schedule(Path(__file__).with_name("paper.json"), m)
+
+
+UNSEEDED: dict[str, Callable[[int], Graphs]] = {
+    "paper": _paper,
+    "ring": generators.ring,
+    "path": generators.path,
+    "star": generators.star,
+    "grid": generators.grid,
+    "complete": generators.complete,
+    "hypercube": generators.hypercube,
+    "exponential": generators.exponential,
+    "finite-time": finite_time,
+}
+SEEDED: dict[str, Callable[[int, int], Graphs | Schedule]] = {
+    "periodic": generators.periodic,
+    "matchings": generators.matchings,
+    "random": lambda m, seed: generators.random_graphs(m, seed, DEFAULT_DEGREE),
+}
+
+
+def _named(name: str, m: int, seed: int) -> Graphs | Schedule:
+    if name in UNSEEDED:
+        return UNSEEDED[name](m)
+    if name in SEEDED:
+        return SEEDED[name](m, seed)
+    if name.startswith("random:"):
+        try:
+            degree = values.positive(name.removeprefix("random:"))
+        except ValueError as error:
+            raise InputError(f"--topology {name}: {error}") from None
+        return generators.random_graphs(m, seed, degree)
+    if not Path(name).exists():
+        names = " ".join([*SEEDED, *UNSEEDED])
+        raise InputError(f"--topology {name}: no such file, and not one of: {names}")
+    return given.read_schedule(Path(name), m)
+
+
+def make_schedule(topology: Any, m: int, seed: int = 0, drop_rate: float = 0.0) -> Schedule:
+    name = topology if isinstance(topology, str) else "topology"
+    if isinstance(topology, str):
+        schedule = _named(topology, m, seed)
+    elif callable(topology):
+        schedule = given.from_function(topology, m, name)
+    else:
+        schedule = given.from_objects(topology, m, name)
+    if isinstance(schedule, Graphs):
+        check_weights(schedule, name)
+        check_connected(schedule, name)
+        schedule = Periodic(schedule)
+    return with_failing_links(schedule, drop_rate, seed) if drop_rate else schedule

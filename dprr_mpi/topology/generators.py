@@ -1,0 +1,91 @@
+"""The built-in graphs, for any number of agents m. Unless said, weights are Metropolis'."""
+
+import math
+
+import numpy as np
+
+from dprr_mpi.kernels import draws
+from dprr_mpi.topology.graphs import Edge, Graphs
+from dprr_mpi.topology.schedule import Drawn, Schedule
+
+
+def path(m: int) -> Graphs:
+    return Graphs.from_lists(m, [[(i, i + 1) for i in range(m - 1)]])
+
+
+def ring(m: int) -> Graphs:
+    return path(m) if m < 3 else Graphs.from_lists(m, [[(i, (i + 1) % m) for i in range(m)]])
+
+
+def star(m: int) -> Graphs:
+    return Graphs.from_lists(m, [[(0, i) for i in range(1, m)]])
+
+
+def grid(m: int) -> Graphs:
+    """The squarest rectangle that m fills."""
+    columns = m // max(rows for rows in range(1, math.isqrt(m) + 1) if m % rows == 0)
+    across: list[Edge] = [(i, i + 1) for i in range(m) if (i + 1) % columns]
+    return Graphs.from_lists(m, [across + [(i, i + columns) for i in range(m - columns)]])
+
+
+def complete(m: int) -> Graphs:
+    i, j = np.triu_indices(m, 1)
+    return Graphs.from_edges(m, 1, np.zeros_like(i), i, j)
+
+
+def _hops(m: int) -> list[int]:
+    return [2**k for k in range(max(1, (m - 1).bit_length()))]
+
+
+def hypercube(m: int) -> Graphs:
+    """One dimension a round. Corners from m on are left out."""
+    return Graphs.from_lists(
+        m, [[(i, i + hop) for i in range(m - hop) if not i & hop] for hop in _hops(m)]
+    )
+
+
+def exponential(m: int) -> Graphs:
+    """In round k agent i sends to i + 2^k, and averages with what i - 2^k sent."""
+    if m == 1:
+        return path(m)
+    hops = np.array(_hops(m))
+    graph, source = np.divmod(np.arange(len(hops) * m), m)
+    target = (source + hops[graph]) % m
+    return Graphs.from_arcs(m, len(hops), graph, target, source, np.full(len(graph), 0.5))
+
+
+def _pairs(orders: np.typing.NDArray[np.uint32]) -> Graphs:
+    """One matching per row of `orders`: its first agent with its second, and so on."""
+    count, m = orders.shape
+    i, j = (orders[:, k : m - m % 2 : 2].astype(np.int64).reshape(-1) for k in (0, 1))
+    return Graphs.from_edges(m, count, np.repeat(np.arange(count), m // 2), i, j)
+
+
+def periodic(m: int, seed: int) -> Graphs:
+    """Random matchings. The first two join into a path through all agents, so the union is
+    connected; the others are shortcuts that make it mix fast."""
+    orders = draws.permutations(draws.key(b"periodic", seed), 0, max(5, m.bit_length()), m)
+    orders[1] = np.roll(orders[0], -1)
+    return _pairs(orders)
+
+
+def matchings(m: int, seed: int) -> Schedule:
+    """A new random matching every round."""
+    key = draws.key(b"matchings", seed)
+    return Drawn(m, lambda first, count: _pairs(draws.permutations(key, first, count, m)), m)
+
+
+def random_graphs(m: int, seed: int, degree: float) -> Schedule:
+    """Every round, m * degree / 2 pairs drawn independently. Repeats count once."""
+    key, edges = draws.key(b"random", seed), math.ceil(m * min(degree, m - 1) / 2)
+
+    def draw(first: int, count: int) -> Graphs:
+        u = draws.uniform(key, 2 * edges * first + np.arange(2 * edges * count)).reshape(-1, 2)
+        i = (u[:, 0] * m).astype(np.int64)
+        j = (i + 1 + (u[:, 1] * (m - 1)).astype(np.int64)) % m
+        graph = np.repeat(np.arange(count), edges)
+        keys = (graph * m + np.minimum(i, j)) * m + np.maximum(i, j)
+        keys = np.unique(keys, return_counts=True)[0]
+        return Graphs.from_edges(m, count, keys // (m * m), keys // m % m, keys % m)
+
+    return Drawn(m, draw, 2 * edges)

@@ -1,0 +1,127 @@
+"""Schedules that users bring: JSON files, matrices, NetworkX graphs, functions of the round."""
+
+import json
+import numbers
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dprr_mpi.data.streams import read_text
+from dprr_mpi.errors import InputError
+from dprr_mpi.topology.graphs import Edge, Graphs
+from dprr_mpi.topology.schedule import Drawn, Schedule
+from dprr_mpi.topology.validation import ROUNDING, check_connected, check_weights, name_agents
+
+# A function of the round must connect the agents within this many rounds, or 4 m if that is more.
+CONNECTED_WITHIN = 256
+MOST_WEIGHTS = 2**27  # graphs times agents
+
+
+def read_schedule(path: Path, m: int | None) -> Graphs:
+    """Read a schedule file, which must be for `m` agents if that is given."""
+    try:
+        document = json.loads(read_text(path), object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path}: not valid JSON: {error}") from None
+    agents, graphs = (
+        document.get(key) if isinstance(document, dict) else None for key in ("agents", "graphs")
+    )
+    if not _is_whole(agents) or not isinstance(graphs, list) or not graphs:
+        raise InputError(
+            f'{path}: expected {{"agents": m, "graphs": [[[i, j, weight], ...], ...]}}'
+        )
+    assert agents is not None
+    if m is not None and agents != m:
+        raise InputError(f"{path}: the schedule is for {agents} agents, but there are {m}")
+    if not 1 <= agents * len(graphs) <= MOST_WEIGHTS:
+        raise InputError(f"{path}: agents times graphs must be from 1 to {MOST_WEIGHTS:,}")
+    edges = [_edges(graph, int(agents), f"{path}, graph {g}") for g, graph in enumerate(graphs)]
+    return Graphs.from_lists(int(agents), edges)
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(dict(pairs)) < len(pairs):
+        raise ValueError("a key is repeated")
+    return dict(pairs)
+
+
+def _is_real(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _is_whole(value: Any) -> bool:
+    return _is_real(value) and abs(value) < 2**53 and value == int(value)
+
+
+def _edges(graph: Any, m: int, where: str) -> list[Edge]:
+    if not isinstance(graph, list):
+        raise InputError(f"{where}: expected a list of edges")
+    seen = set()
+    for edge in graph:
+        if not isinstance(edge, list) or len(edge) not in (2, 3):
+            problem = "expected [i, j] or [i, j, weight]"
+        elif not all(_is_whole(end) and 0 <= end < m for end in edge[:2]):
+            problem = f"agents are counted from 0 to {m - 1}"
+        elif edge[0] == edge[1]:
+            problem = "joins an agent to itself; its own weight is what is left of 1"
+        elif not all(_is_real(weight) and 0 < weight <= 1 for weight in edge[2:]):
+            problem = "a weight must be a number between 0 and 1"
+        elif frozenset(edge[:2]) in seen:
+            problem = "is listed twice; edges are undirected"
+        else:
+            seen.add(frozenset(edge[:2]))
+            continue
+        raise InputError(f"{where}, edge {str(edge)[:60]}: {problem}")
+    return [tuple(edge) for edge in graph]
+
+
+def _from_matrix(matrix: Any, m: int, where: str) -> Graphs:
+    try:
+        matrix = np.array(matrix.toarray() if hasattr(matrix, "toarray") else matrix, np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{where}: expected a matrix or a NetworkX graph") from None
+    if matrix.shape != (m, m):
+        raise InputError(f"{where}: the matrix has shape {matrix.shape}, but there are {m} agents")
+    for faults, problem in (
+        (~(matrix >= 0).all(axis=1), "negative or NaN weights"),
+        (np.abs(matrix.sum(axis=1) - 1) > ROUNDING, "not doubly stochastic: row sums are not 1"),
+    ):
+        if faults.any():
+            raise InputError(f"{where}: {problem} for {name_agents(np.flatnonzero(faults))}")
+    np.fill_diagonal(matrix, 0)
+    target, source = np.nonzero(matrix)
+    return Graphs.from_arcs(m, 1, np.zeros_like(target), target, source, matrix[target, source])
+
+
+def _one_graph(graph: Any, m: int, where: str) -> Graphs:
+    if not hasattr(graph, "edges"):
+        return _from_matrix(graph, m, where)
+    if graph.is_directed():
+        raise InputError(f"{where}: give a directed graph as its matrix")
+    edges = [[i, j] if w is None else [i, j, w] for i, j, w in graph.edges(data="weight")]
+    return Graphs.from_lists(m, [_edges(edges, m, where)])
+
+
+def from_objects(graphs: Any, m: int, name: str) -> Graphs:
+    """Take one matrix or NetworkX graph, or a sequence of them as one period."""
+    if hasattr(graphs, "edges") or getattr(graphs, "ndim", None) == 2:
+        graphs = [graphs]
+    if not hasattr(graphs, "__len__") or not len(graphs):
+        raise InputError(f"{name}: expected a name, graphs, or a function of the round")
+    return Graphs.join([_one_graph(g, m, f"{name}, graph {k}") for k, g in enumerate(graphs)])
+
+
+def from_function(function: Callable[[int], Any], m: int, name: str) -> Schedule:
+    def draw(first: int, count: int) -> Graphs:
+        rounds = range(first, first + count)
+        graphs = Graphs.join([_one_graph(function(c), m, f"{name}, graph {c}") for c in rounds])
+        check_weights(graphs, name, first)
+        return graphs
+
+    opening = draw(0, max(CONNECTED_WITHIN, 4 * m))
+    check_connected(opening, name)
+    return Drawn(m, draw, len(opening.weight) / opening.count)

@@ -1,0 +1,143 @@
+"""A run of weighted graphs, stored as arcs so that the cost follows the edges."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dprr_mpi.arrays import Array, Floats, Ints
+
+Edge = tuple[int, int] | tuple[int, int, float]
+
+
+@dataclass(frozen=True)
+class Links:
+    """One agent's part of a run of graphs. In graph g it receives from
+    source[source_start[g]:source_start[g + 1]], and sends likewise to `target`."""
+
+    own: Floats
+    source_start: Ints
+    source: Ints
+    weight: Floats
+    target_start: Ints
+    target: Ints
+    degree: int  # no graph has more sources or more targets, and it is at least 1
+
+    def sources(self, graph: int) -> slice:
+        return slice(self.source_start[graph], self.source_start[graph + 1])
+
+    def targets(self, graph: int) -> slice:
+        return slice(self.target_start[graph], self.target_start[graph + 1])
+
+
+@dataclass(frozen=True, eq=False)
+class Graphs:
+    """Arc k says A(graph[k])[target[k], source[k]] = weight[k]. Arcs are sorted in that order of
+    keys. `own` [graphs, agents] is the diagonal: what each row has left of 1."""
+
+    own: Floats
+    graph: Ints
+    target: Ints
+    source: Ints
+    weight: Floats
+
+    @classmethod
+    def from_arcs(
+        cls, agents: int, count: int, graph: Array, target: Array, source: Array, weight: Array
+    ) -> "Graphs":
+        order = np.lexsort((source, target, graph))
+        graph, target, source = (a[order].astype(np.int64) for a in (graph, target, source))
+        weight = weight[order].astype(np.float64)
+        taken = np.bincount(graph * agents + target, weight, count * agents)
+        return cls(1.0 - taken.reshape(count, agents), graph, target, source, weight)
+
+    @classmethod
+    def from_edges(
+        cls, agents: int, count: int, graph: Array, i: Array, j: Array, weight: Array | None = None
+    ) -> "Graphs":
+        """Undirected edges. A missing or NaN weight is Metropolis': 1 / (1 + larger degree)."""
+        graph, target, source = np.tile(graph, 2), np.concatenate([i, j]), np.concatenate([j, i])
+        degree = np.bincount(graph * agents + target, minlength=count * agents)
+        both = 1 / (
+            1 + np.maximum(degree[graph * agents + target], degree[graph * agents + source])
+        )
+        if weight is not None:
+            both = np.where(np.isnan(np.tile(weight, 2)), both, np.tile(weight, 2))
+        return cls.from_arcs(agents, count, graph, target, source, both)
+
+    @classmethod
+    def from_lists(cls, agents: int, graphs: Sequence[Sequence[Edge]]) -> "Graphs":
+        table = [(g, *edge, np.nan)[:4] for g, edges in enumerate(graphs) for edge in edges]
+        columns = np.array(table, np.float64).reshape(-1, 4).T
+        graph, i, j = columns[:3].astype(np.int64)
+        return cls.from_edges(agents, len(graphs), graph, i, j, columns[3])
+
+    @classmethod
+    def join(cls, parts: Sequence["Graphs"]) -> "Graphs":
+        offsets = np.cumsum([0] + [part.count for part in parts[:-1]])
+        return cls(
+            np.concatenate([part.own for part in parts]),
+            np.concatenate([part.graph + k for part, k in zip(parts, offsets, strict=True)]),
+            np.concatenate([part.target for part in parts]),
+            np.concatenate([part.source for part in parts]),
+            np.concatenate([part.weight for part in parts]),
+        )
+
+    @property
+    def count(self) -> int:
+        return len(self.own)
+
+    @property
+    def agents(self) -> int:
+        return int(self.own.shape[1])
+
+    @property
+    def directed(self) -> bool:
+        """Whether some matrix differs from its transpose."""
+        back = np.lexsort((self.target, self.source, self.graph))
+        pairs = (self.source, self.target), (self.target, self.source), (self.weight, self.weight)
+        return not all(np.array_equal(a[back], b) for a, b in pairs)
+
+    def take(self, picks: Ints) -> "Graphs":
+        starts = np.searchsorted(self.graph, np.arange(self.count + 1))
+        sizes = np.diff(starts)[picks]
+        graph = np.repeat(np.arange(len(picks)), sizes)
+        arcs = np.arange(len(graph)) + (starts[picks] - (np.cumsum(sizes) - sizes))[graph]
+        return Graphs(
+            self.own[picks], graph, self.target[arcs], self.source[arcs], self.weight[arcs]
+        )
+
+    def only(self, keep: Array) -> "Graphs":
+        """Drop the other arcs. Their weight returns to the diagonal."""
+        arcs = (a[keep] for a in (self.graph, self.target, self.source, self.weight))
+        return Graphs.from_arcs(self.agents, self.count, *arcs)
+
+    def symmetric(self) -> "Graphs":
+        """Return (A + A') / 2 for each graph."""
+        m = self.agents
+        pair = np.minimum(self.target, self.source) * m + np.maximum(self.target, self.source)
+        keys, edge = np.unique(self.graph * m * m + pair, return_inverse=True)
+        weight = np.bincount(edge, self.weight, len(keys)) / 2
+        return Graphs.from_edges(m, self.count, keys // (m * m), keys // m % m, keys % m, weight)
+
+    def matrix(self, graph: int) -> Floats:
+        arcs = self.graph == graph
+        matrix = np.diag(self.own[graph])
+        matrix[self.target[arcs], self.source[arcs]] = self.weight[arcs]
+        return matrix
+
+    def links(self, agent: int) -> Links:
+        inward, outward, graphs = (
+            self.target == agent,
+            self.source == agent,
+            np.arange(self.count + 1),
+        )
+        sources, targets = (np.searchsorted(self.graph[arcs], graphs) for arcs in (inward, outward))
+        degree = int(max(1, np.diff(sources).max(), np.diff(targets).max()))
+        own, source, weight = self.own[:, agent].copy(), self.source[inward], self.weight[inward]
+        return Links(own, sources, source, weight, targets, self.target[outward], degree)
+
+    def checksum(self) -> int:
+        arrays = self.own, self.graph, self.target, self.source, self.weight
+        return zlib.crc32(b"".join(array.tobytes() for array in arrays))

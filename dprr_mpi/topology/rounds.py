@@ -1,0 +1,78 @@
+"""How many rounds an exchange takes."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from dprr_mpi.arrays import Floats, inner
+from dprr_mpi.errors import InputError
+from dprr_mpi.kernels import draws
+from dprr_mpi.kernels.mixing import Mixer
+from dprr_mpi.topology.schedule import Schedule
+
+Rule = Callable[[int, int], int]  # from the epoch and the clock to a number of rounds
+
+EXACT_UP_TO = 32  # agents
+PROBES = 16
+# The probes' estimate of a norm is below a third of it with a chance of about 5e-6.
+PROBE_MARGIN = 3.0
+MOST_ROUNDS = 10**7
+
+
+def make_rule(text: str, schedule: Schedule) -> Rule:
+    if text == "linear":
+        return lambda epoch, _: epoch
+    if text.startswith("tol:"):
+        contraction = Contraction(schedule, float(text.removeprefix("tol:")))
+        return lambda _, clock: contraction.rounds(clock)
+    count = int(text)
+    return lambda _, __: count
+
+
+class Contraction:
+    """Finds how many rounds shrink every disagreement by the factor `tolerance`.
+
+    With P the product of those rounds' matrices and J the exact average, the factor is at most the
+    Frobenius norm of P - J. Mixing the columns of I - J gives that norm; for many agents, a few
+    random columns estimate it. No LAPACK is used, whose last bits could differ between hosts and
+    leave two ranks with different counts.
+    """
+
+    def __init__(self, schedule: Schedule, tolerance: float) -> None:
+        self._schedule, self._tolerance = schedule, tolerance
+        self._probes = _probes(schedule.agents)
+        self._known: dict[int, int] = {}
+        self._mixer = lru_cache(maxsize=1)(Mixer)
+
+    def rounds(self, clock: int) -> int:
+        if self._schedule.period is None:
+            return self._measure(clock)
+        phase = clock % self._schedule.period
+        if phase not in self._known:
+            self._known[phase] = self._measure(phase)
+        return self._known[phase]
+
+    def _measure(self, clock: int) -> int:
+        probes, goal, used = self._probes.copy(), self._tolerance**2, 0
+        if inner(probes, probes) <= goal:
+            return 0
+        while used < MOST_ROUNDS:
+            graphs, first, count = self._schedule.block(clock + used)
+            count = min(count, MOST_ROUNDS - used)
+            if enough := self._mixer(graphs).shrink(probes, first, count, goal):
+                return used + enough
+            used += count
+        raise InputError(
+            f"--rounds tol:{self._tolerance:g}: this schedule needs more than {MOST_ROUNDS:,} "
+            "rounds for that; use a better connected one, such as finite-time"
+        )
+
+
+def _probes(m: int) -> Floats:
+    if m <= EXACT_UP_TO:
+        return np.eye(m) - 1 / m
+    # Uniform entries of variance 1, so that E |P g|^2 is the squared Frobenius norm.
+    u = draws.uniform(draws.key(b"probes"), np.arange(m * PROBES).reshape(m, PROBES))
+    probes: Floats = (u - u.mean(axis=0)) * (PROBE_MARGIN * np.sqrt(12 / PROBES))
+    return probes

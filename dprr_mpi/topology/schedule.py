@@ -1,0 +1,77 @@
+"""A schedule says which graph each round uses."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from dprr_mpi.kernels import draws
+from dprr_mpi.topology.graphs import Graphs
+
+FOREVER = 2**62
+ARCS_PER_BLOCK = 2**15
+
+Draw = Callable[[int, int], Graphs]  # the graphs of `count` rounds from round `first` on
+
+
+class Schedule:
+    agents: int
+    period: int | None  # None if the graphs never repeat
+
+    def block(self, clock: int) -> tuple[Graphs, int, int]:
+        """Return graphs, the one that round `clock` uses, and for how many rounds they hold."""
+        raise NotImplementedError
+
+    def span(self, first: int, count: int) -> Graphs:
+        """Return the graphs of `count` rounds."""
+        raise NotImplementedError
+
+    @property
+    def sample(self) -> Graphs:
+        """One period, or the first rounds."""
+        return self.block(0)[0]
+
+
+class Periodic(Schedule):
+    def __init__(self, graphs: Graphs) -> None:
+        self._graphs = graphs
+        self.agents, self.period = graphs.agents, graphs.count
+
+    def block(self, clock: int) -> tuple[Graphs, int, int]:
+        return self._graphs, clock % self._graphs.count, FOREVER
+
+    def span(self, first: int, count: int) -> Graphs:
+        return self._graphs.take((first + np.arange(count)) % self._graphs.count)
+
+
+class Drawn(Schedule):
+    """Graphs made a block of rounds at a time. A round's graph depends on its number alone."""
+
+    def __init__(self, agents: int, draw: Draw, arcs_per_round: float) -> None:
+        self.agents, self.period = agents, None
+        self._length = max(1, int(ARCS_PER_BLOCK // max(arcs_per_round, agents, 32)))
+        # tol:EPS looks ahead of the rounds, which then want the same blocks again.
+        self._draw = lru_cache(maxsize=4)(draw)
+
+    def block(self, clock: int) -> tuple[Graphs, int, int]:
+        at = clock % self._length
+        return self._draw(clock - at, self._length), at, self._length - at
+
+    def span(self, first: int, count: int) -> Graphs:
+        return self._draw(first, count)
+
+
+def with_failing_links(schedule: Schedule, rate: float, seed: int) -> Schedule:
+    """Fail each link in each round with chance `rate`, the same way at both its ends."""
+    m, key = schedule.agents, draws.key(b"drop", seed)
+
+    def draw(first: int, count: int) -> Graphs:
+        graphs = schedule.span(first, count)
+        # Losing a one-way arc would unbalance a column, so such links carry both ways.
+        graphs = graphs.symmetric() if graphs.directed else graphs
+        low, high = (pick(graphs.target, graphs.source) for pick in (np.minimum, np.maximum))
+        return graphs.only(
+            draws.uniform(key, ((first + graphs.graph) * m + low) * m + high) >= rate
+        )
+
+    return Drawn(m, draw, len(schedule.sample.weight) / schedule.sample.count)

@@ -1,0 +1,167 @@
+"""The epoch loop: a method, its observers, and the reasons to stop."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from dprr_mpi.arrays import Array, Floats
+from dprr_mpi.errors import DivergenceError
+from dprr_mpi.group import from_each
+from dprr_mpi.methods.base import Method
+from dprr_mpi.metrics import Meter, Metrics
+from dprr_mpi.network.base import Network
+
+# A bounded gradient keeps a wild run finite, so a final objective this many times that of the
+# start (or of x = 0, if larger) counts as divergence too.
+DIVERGED_FROM = 3.0
+
+FINISHED = ("epochs", "tol", "callback")  # the other reasons leave a run to be resumed
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """What a callback is given. `x` is a copy of the local agents' iterates, and `metrics` is
+    None in epochs that were not measured."""
+
+    epoch: int
+    agents: range
+    x: Floats
+    metrics: Metrics | None
+
+
+@dataclass
+class Observers:
+    """`record` takes each row of metrics, and `progress` every epoch. `wish` returns this
+    process's reason to stop early, if it has one."""
+
+    record: Callable[[Metrics], None]
+    progress: Callable[[int, Metrics | None], None]
+    wish: Callable[[], str | None]
+    checkpoint: Callable[[], None]
+    callback: Callable[[Epoch], object] | None = None
+
+
+@dataclass
+class Training:
+    network: Network
+    method: Method
+    meter: Meter
+    epoch: int = 0
+    seconds: dict[str, float] = field(
+        default_factory=lambda: dict.fromkeys(
+            ("train", "compute", "exchange", "metrics", "checkpoints"), 0.0
+        )
+    )
+
+    def __post_init__(self) -> None:
+        problem, meter = self.method.problem, self.meter
+        self.x_sum = np.zeros_like(self.method.x)
+        origin = problem.prox(np.zeros((1, problem.width)), 1.0)[0]
+        self.baseline = max(meter.objective(origin), meter.objective(meter.mean(self.method.x)))
+        self._began: float | None = None
+
+    @np.errstate(all="ignore")  # overflow is reported once, as divergence
+    def run(self, observers: Observers, metrics_every: int, checkpoint_every: int) -> str:
+        """Train until there is a reason to stop, and return it."""
+        settings, first = self.method.settings, self.epoch
+        self._began = perf_counter() - self.seconds["train"]
+        while True:
+            due = bool(metrics_every) and self.epoch % metrics_every == 0
+            reason = "epochs" if self.epoch >= settings.epochs else None
+            metrics = self.measure() if due or reason or settings.tol else None
+            if metrics and settings.tol and metrics["residual"] < settings.tol:
+                reason = "tol"
+            if observers.callback and self.epoch > first:
+                now = Epoch(self.epoch, self.network.agents, self.method.x.copy(), metrics)
+                if any(from_each(self.network, bool(observers.callback(now)))):
+                    reason = reason or "callback"
+                    metrics = metrics or self.measure()
+            if metrics and (due or reason):
+                with self._timing("metrics"):
+                    observers.record(metrics)
+            if metrics and reason and metrics["objective"] > DIVERGED_FROM * self.baseline > 0:
+                raise self._diverged(f"the objective rose to {metrics['objective']:.3g}")
+            observers.progress(self.epoch, metrics)
+
+            reason = reason or self.network.agreed_stop(self.epoch, observers.wish())
+            periodic = checkpoint_every and (reason or self.epoch % checkpoint_every == 0)
+            if (periodic and self.epoch > first) or (reason and reason not in FINISHED):
+                with self._timing("checkpoints"):
+                    observers.checkpoint()
+            if reason:
+                self.seconds["train"], self._began = self.elapsed, None
+                return reason
+            self._next_epoch()
+
+    @property
+    def elapsed(self) -> float:
+        return self.seconds["train"] if self._began is None else perf_counter() - self._began
+
+    @contextmanager
+    def _timing(self, part: str) -> Iterator[None]:
+        start = perf_counter()
+        yield
+        self.seconds[part] += perf_counter() - start
+
+    def _next_epoch(self) -> None:
+        self.epoch += 1
+        before = self.network.seconds
+        with self._timing("compute"):
+            self.method.epoch(self.epoch)
+            self.x_sum += self.method.x
+            if not np.isfinite(self.x_sum).all():
+                raise self._diverged("the iterates are not finite")
+        self.seconds["exchange"] += self.network.seconds - before
+        self.seconds["compute"] -= self.network.seconds - before
+
+    def measure(self) -> Metrics:
+        with self._timing("metrics"):
+            metrics = self.meter.measure(self.method.x, self.method.settings.tol is not None)
+        if not math.isfinite(metrics["objective"]):
+            raise self._diverged("the objective is not finite")
+        return {"epoch": self.epoch, **metrics, "seconds": self.elapsed}
+
+    def _diverged(self, symptom: str) -> DivergenceError:
+        return DivergenceError(
+            f"diverged by epoch {self.epoch}: {symptom}. Try a --step below {self.method.step:.3g}, "
+            "or --scale if the features differ widely in size"
+        )
+
+    def _arrays(self) -> dict[str, Array]:
+        names = ("x", *self.method.state)
+        return {"x_sum": self.x_sum} | {f"method.{n}": getattr(self.method, n) for n in names}
+
+    def snapshot(self) -> list[tuple[dict[str, Any], dict[str, Array]]]:
+        """Return each local agent's numbers and arrays. A process's counts go to its first."""
+        shared = {
+            "epoch": self.epoch,
+            "clock": self.network.clock,
+            "step": self.method.step,
+            "baseline": self.baseline,
+            "seconds": self.seconds | {"train": self.elapsed},
+        }
+        counts = {"bytes_sent": self.network.bytes_sent, "gradients": self.method.problem.gradients}
+        return [
+            (
+                shared | (dict.fromkeys(counts, 0) if k else counts),
+                {name: array[k] for name, array in self._arrays().items()},
+            )
+            for k in range(len(self.network.agents))
+        ]
+
+    def restore(self, states: list[tuple[dict[str, Any], dict[str, Array]]]) -> None:
+        shared = states[0][0]
+        self.epoch, self.network.clock = shared["epoch"], shared["clock"]
+        self.method.step, self.baseline = shared["step"], shared["baseline"]
+        self.seconds |= shared["seconds"]
+        self.network.bytes_sent = sum(numbers["bytes_sent"] for numbers, _ in states)
+        self.method.problem.gradients = sum(numbers["gradients"] for numbers, _ in states)
+        for name, array in self._arrays().items():
+            for k, (_, arrays) in enumerate(states):
+                # A table with a number per row is padded to the longest shard in its process.
+                array[k] = np.resize(arrays[name], array.shape[1:])

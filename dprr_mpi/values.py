@@ -1,0 +1,128 @@
+"""Checks for single settings. Each takes text or a Python value, and raises ValueError."""
+
+import math
+import operator
+import os
+from collections.abc import Callable
+from typing import Any
+
+Parse = Callable[[Any], Any]
+
+
+def whole(least: int, most: int = 2**63 - 1) -> Callable[[Any], int]:
+    def parse(value: Any) -> int:
+        try:
+            result = int(value) if isinstance(value, str) else operator.index(value)
+        except (TypeError, ValueError):
+            result = least - 1
+        if isinstance(value, bool) or result < least:
+            raise ValueError(f"expected a whole number, {least} or more")
+        if result > most:
+            raise ValueError(f"expected at most {most}")
+        return result
+
+    return parse
+
+
+def _real(accept: Callable[[float], bool], wanted: str) -> Callable[[Any], float]:
+    def parse(value: Any) -> float:
+        try:
+            result = float(value)
+        except (TypeError, ValueError, OverflowError):
+            result = math.nan
+        if isinstance(value, bool) or not math.isfinite(result) or not accept(result):
+            raise ValueError(f"expected {wanted}")
+        return result
+
+    return parse
+
+
+number = _real(lambda _: True, "a finite number")
+positive = _real(lambda x: x > 0, "a number above 0")
+not_negative = _real(lambda x: x >= 0, "a number, 0 or more")
+fraction = _real(lambda x: 0 <= x <= 1, "a number from 0 to 1")
+below_one = _real(lambda x: 0 <= x < 1, "a number from 0 up to, but not including, 1")
+_open_fraction = _real(lambda x: 1e-100 <= x < 1, "a number between 1e-100 and 1")
+
+
+def switch(value: Any) -> bool:
+    if value not in (True, False):
+        raise ValueError("expected true or false")
+    return bool(value)
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str | int | float | os.PathLike) or value == "":
+        raise ValueError("expected some text")
+    return str(value)
+
+
+def listed(value: Any) -> str:
+    """A comma-separated list, given as such or as a sequence."""
+    if isinstance(value, str) or not hasattr(value, "__iter__"):
+        return text(value)
+    return ",".join(text(str(item)) for item in value)
+
+
+def one_of(*names: str) -> Callable[[Any], str]:
+    def parse(value: Any) -> str:
+        if value not in names:
+            raise ValueError("expected one of: " + " ".join(names))
+        return str(value)
+
+    return parse
+
+
+def step(value: Any) -> str | float:
+    if value in ("auto", "theory"):
+        return str(value)
+    try:
+        return positive(value)
+    except ValueError:
+        raise ValueError("expected auto, theory or a number above 0") from None
+
+
+def rounds(value: Any) -> str:
+    name, _, tolerance = str(value).partition(":")
+    if name == "tol":
+        return f"tol:{_open_fraction(tolerance)!r}"
+    try:
+        return "linear" if value == "linear" else str(whole(0)(value))
+    except ValueError:
+        raise ValueError("expected linear, a whole number or tol:EPS") from None
+
+
+def partition(value: Any) -> str:
+    name, _, alpha = str(value).partition(":")
+    if name == "dirichlet" and alpha:
+        return f"dirichlet:{positive(alpha)!r}"
+    if value not in ("shuffled", "contiguous", "by-label"):
+        raise ValueError("expected shuffled, contiguous, by-label or dirichlet:ALPHA")
+    return str(value)
+
+
+def seconds(value: Any) -> float:
+    """Seconds, or [D-]H:MM:SS as batch systems write it."""
+    try:
+        if not isinstance(value, str) or value.count(":") != 2:
+            return positive(value)
+        days, _, clock = value.rpartition("-")
+        parts = zip((days or 0, *clock.split(":")), (86400, 3600, 60, 1), strict=True)
+        return positive(sum(whole(0)(part) * unit for part, unit in parts))
+    except ValueError:
+        raise ValueError("expected seconds above 0, or H:MM:SS") from None
+
+
+def encoding(value: Any) -> str:
+    try:
+        b"\0\0\0\0".decode(text(value))
+    except LookupError:
+        raise ValueError("expected an encoding's name, such as cp1252 or shift_jis") from None
+    return str(value)
+
+
+def delimiter(value: Any) -> str:
+    result = {"tab": "\t", "\\t": "\t", "space": " "}.get(text(value), text(value))
+    if len(result) != 1 or result in '"\r\n':
+        raise ValueError("expected one character, tab or space")
+    return result
