@@ -120,8 +120,8 @@ def _sources(network: Network, name: str, pair: Sequence[Any]) -> Callable[[Need
         if not len(features) == len(labels) == len(network.agents):
             raise InputError(f"{name}: expected one matrix and one vector for each agent")
         return [
-            source(f"{name} of agent {agent}", *own, needs)
-            for agent, *own in zip(network.agents, features, labels, strict=True)
+            source(f"{name} of agent {agent}", rows, targets, needs)
+            for agent, rows, targets in zip(network.agents, features, labels, strict=True)
         ]
 
     return sources

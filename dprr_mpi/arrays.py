@@ -14,3 +14,8 @@ Array = NDArray[Any]
 def inner(a: Floats, b: Floats) -> float:
     """Return sum(a * b). BLAS would give other bits with another thread count or CPU."""
     return float((a * b).sum())
+
+
+def row_inner(a: Floats, b: Floats) -> Floats:
+    """Return [rows, 1] inner products, with the same bits however many rows there are."""
+    return np.array([[inner(u, v)] for u, v in zip(a, b, strict=True)])

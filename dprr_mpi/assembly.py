@@ -15,7 +15,8 @@ from dprr_mpi.data.dataset import Dataset, load_test, load_training
 from dprr_mpi.data.shards import Sources, open_sources
 from dprr_mpi.data.source import Needs
 from dprr_mpi.errors import InputError
-from dprr_mpi.methods import Method, find_method
+from dprr_mpi.methods import find_method
+from dprr_mpi.methods.base import Method
 from dprr_mpi.metrics import Meter
 from dprr_mpi.network.base import Network
 from dprr_mpi.problem.losses import CompiledLoss, Loss, make_loss

@@ -35,6 +35,5 @@ def is_complete(old: dict[str, Any], new: dict[str, Any]) -> bool:
     flags = new["flags"]
     if old["stopped"] == "tol":
         return flags["tol"] is not None and bool(old["final"]["residual"] < flags["tol"])
-    return old["stopped"] == "callback" or (
-        old["stopped"] == "epochs" and flags["epochs"] == old["flags"]["epochs"]
-    )
+    same_length = bool(flags["epochs"] == old["flags"]["epochs"])
+    return same_length and old["stopped"] in ("epochs", "callback")

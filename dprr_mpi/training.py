@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from operator import attrgetter
 from time import perf_counter
 from typing import Any
 
@@ -128,13 +129,13 @@ class Training:
 
     def _diverged(self, symptom: str) -> DivergenceError:
         return DivergenceError(
-            f"diverged by epoch {self.epoch}: {symptom}. Try a --step below {self.method.step:.3g}, "
-            "or --scale if the features differ widely in size"
+            f"diverged by epoch {self.epoch}: {symptom}. Try a --step below "
+            f"{self.method.step:.3g}, or --scale if the features differ widely in size"
         )
 
     def _arrays(self) -> dict[str, Array]:
         names = ("x", *self.method.state)
-        return {"x_sum": self.x_sum} | {f"method.{n}": getattr(self.method, n) for n in names}
+        return {"x_sum": self.x_sum} | {f"method.{n}": attrgetter(n)(self.method) for n in names}
 
     def snapshot(self) -> list[tuple[dict[str, Any], dict[str, Array]]]:
         """Return each local agent's numbers and arrays. A process's counts go to its first."""

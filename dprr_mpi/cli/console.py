@@ -60,8 +60,8 @@ class Console(Listener):
         else:
             info = outcome.result.info
             say(
-                f"stopped by {info['stopped']} with a checkpoint at epoch {info['final']['epoch']}; "
-                f"to go on, repeat the command with --out {outcome.path} --resume"
+                f"stopped by {info['stopped']} at epoch {info['final']['epoch']}, with a "
+                f"checkpoint; to go on, repeat the command with --out {outcome.path} --resume"
             )
 
 
@@ -96,7 +96,8 @@ def _summary(info: dict[str, Any]) -> dict[str, str]:
     final, seconds, tol = info["final"], info["seconds"], info["flags"]["tol"]
     why = f"after {counted(final['epoch'], 'epoch')}"
     if tol:
-        why += f", with the residual {'below' if info['stopped'] == 'tol' else 'still above'} --tol {tol:g}"
+        side = "below" if info["stopped"] == "tol" else "still above"
+        why += f", with the residual {side} --tol {tol:g}"
     rows = {
         "stopped": why,
         "objective": f"{final['objective']:.12g} (prox-gradient residual {final['residual']:.2g})",

@@ -36,8 +36,9 @@ class LibsvmSource(Source):
 
     def blocks(self) -> Iterator[Block]:
         self._line, first = 1, True
-        for self._text in self._whole_lines():
-            self._parser.load(self._text)
+        for text in self._whole_lines():
+            self._text = text
+            self._parser.load(text)
             if self._parser.rows:
                 if first:
                     self._judge_first_label()

@@ -39,7 +39,7 @@ def locate(name: str) -> Path:
     path = Path(name).expanduser()
     if path.is_file() or path.name != name:
         return path
-    for folder in filter(None, (os.environ.get("DPRR_DATA_DIR"), cache_folder())):
+    for folder in filter(None, (os.environ.get("DPRR_DATA_DIR"), str(cache_folder()))):
         if Path(folder, name).is_file():
             return Path(folder, name)
     return _download(name) if name in SETS else path

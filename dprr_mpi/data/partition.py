@@ -108,7 +108,7 @@ def _dirichlet(census: _Census, agents: int, alpha: float, seed: int) -> Owners:
     def owners(_: int, block: Block) -> Array:
         classes, places = census.places(block)
         scattered = census.starts[classes] + places * strides[classes] % sizes[classes]
-        return np.searchsorted(ends, scattered, "right") % agents
+        return np.asarray(np.searchsorted(ends, scattered, "right") % agents)
 
     return owners
 

@@ -71,22 +71,46 @@ INLINE void row_add_scaled(const rows_t *r, int64_t i, double c, const double *s
     }
 }
 
-/* sum_k scale_k a_ik^2 */
-INLINE double row_square(const rows_t *r, int64_t i, const double *scale) {
+/* |a_i|^2 */
+INLINE double row_square(const rows_t *r, int64_t i) {
     double sum = 0;
     switch (r->layout) {
-        SPARSE_CASES(for (; p < end; p++) sum += VALUE(p) * VALUE(p) * scale[AT(p)];)
-    default:
-        for (int64_t k = 0; k < r->width; k++) sum += DENSE_ROW[k] * DENSE_ROW[k] * scale[k];
+        SPARSE_CASES((void)index; for (; p < end; p++) sum += VALUE(p) * VALUE(p);)
+    default: return dense_dot(DENSE_ROW, DENSE_ROW, r->width);
     }
     return sum;
 }
 
-/* x += c a_i^2, entry by entry */
-INLINE void row_add_square(const rows_t *r, int64_t i, double c, double *x) {
+/* a_i . u, a_i . v and sum_k scale_k a_ik^2, in one reading of the row */
+INLINE void row_three_sums(const rows_t *r, int64_t i, const double *u, const double *v,
+                           const double *scale, double *sums) {
+    double su = 0, sv = 0, square = 0;
     switch (r->layout) {
-        SPARSE_CASES(for (; p < end; p++) x[AT(p)] += c * VALUE(p) * VALUE(p);)
-    default: dense_add_scaled(c, DENSE_ROW, DENSE_ROW, x, r->width);
+        SPARSE_CASES(for (; p < end; p++) {
+            su += VALUE(p) * u[AT(p)];
+            sv += VALUE(p) * v[AT(p)];
+            square += VALUE(p) * VALUE(p) * scale[AT(p)];
+        })
+    default:
+        su = dense_dot(DENSE_ROW, u, r->width);
+        sv = dense_dot(DENSE_ROW, v, r->width);
+        square = dense_square(DENSE_ROW, scale, r->width);
+    }
+    sums[0] = su, sums[1] = sv, sums[2] = square;
+}
+
+/* squares += a_i^2 and counts += (a_i != 0), entry by entry */
+INLINE void row_tally(const rows_t *r, int64_t i, double *squares, double *counts) {
+    switch (r->layout) {
+        SPARSE_CASES(for (; p < end; p++) {
+            squares[AT(p)] += VALUE(p) * VALUE(p);
+            counts[AT(p)]++;
+        })
+    default:
+        for (int64_t k = 0; k < r->width; k++) {
+            squares[k] += DENSE_ROW[k] * DENSE_ROW[k];
+            counts[k] += DENSE_ROW[k] != 0;
+        }
     }
 }
 

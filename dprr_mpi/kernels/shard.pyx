@@ -17,8 +17,10 @@ cdef extern from "rows.h" nogil:
     double row_dot(const rows_t *, int64_t, const double *)
     void row_add(const rows_t *, int64_t, double, double *)
     void row_add_scaled(const rows_t *, int64_t, double, const double *, double *)
-    double row_square(const rows_t *, int64_t, const double *)
-    void row_add_square(const rows_t *, int64_t, double, double *)
+    double row_square(const rows_t *, int64_t)
+    void row_three_sums(const rows_t *, int64_t, const double *, const double *, const double *,
+                        double *)
+    void row_tally(const rows_t *, int64_t, double *, double *)
     void fetch_ahead(const rows_t *, const uint32_t *, int64_t, int64_t)
     void __builtin_prefetch(const void *)
 
@@ -106,17 +108,17 @@ cdef class ShardKernel:
             first += size
 
     def corrected_sweep(self, double[::1] move, const double[::1] drift, const double[::1] scale,
-                        const uint32_t[::1] order, double step, int64_t batch,
-                        const double[:, ::1] anchor, const double[::1] squares):
+                        const uint32_t[::1] order, int64_t batch, const double[:, ::1] anchor):
         """A variance-reduced pass that starts at the anchor w and leaves x - w in `move`.
 
-        Row i does x -= step * scale * (grad loss_i(x) - grad loss_i(w)) + drift. After k rows
-        x - w is move - k * drift, so the dense term is applied once, at the end. `anchor` holds
-        each row's margin and slope at w, and `squares` its sum_k scale_k a_ik^2.
+        Row i does x -= scale * (grad loss_i(x) - grad loss_i(w)) + drift. After k rows x - w is
+        move - k * drift, so the dense term is applied once, at the end. `anchor` holds each row's
+        margin and slope at w.
         """
         cdef rows_t r = self.rows
         cdef int64_t n = order.shape[0], first = 0, size, k, i
         cdef double shift, pull
+        cdef double sums[3]
         cdef double[::1] pulls = np.empty(min(batch, n))
         move[:] = 0
         while first < n:
@@ -125,14 +127,14 @@ cdef class ShardKernel:
                 fetch_ahead(&r, &order[0], k, n)
                 if k + AHEAD < n:
                     __builtin_prefetch(&anchor[order[k + AHEAD], 0])
-                    __builtin_prefetch(&squares[order[k + AHEAD]])
                 i = order[k]
-                shift = row_dot(&r, i, &move[0]) - first * row_dot(&r, i, &drift[0])
-                pull = step * (self.slope(anchor[i, 0] + shift, r.y[i]) - anchor[i, 1])
+                row_three_sums(&r, i, &move[0], &drift[0], &scale[0], sums)
+                shift = sums[0] - first * sums[1]
+                pull = self.slope(anchor[i, 0] + shift, r.y[i]) - anchor[i, 1]
                 # A long row would throw its margin past the anchor's. Stopping it there adds no
                 # bias, since the correction vanishes at the optimum.
-                if fabs(pull) * squares[i] > fabs(shift):
-                    pull = shift / squares[i]
+                if fabs(pull) * sums[2] * size > fabs(shift):
+                    pull = shift / (sums[2] * size)
                 pulls[k - first] = pull
             for k in range(size):
                 row_add_scaled(&r, order[first + k], -pulls[k], &scale[0], &move[0])
@@ -178,24 +180,23 @@ cdef class ShardKernel:
             z[i] = row_dot(&r, i, &x[0])
         return result
 
-    def row_squares(self, const double[::1] scale):
-        """Return sum_k scale_k a_ik^2 for every row."""
+    def longest_row(self):
+        """Return the largest |a_i|^2."""
         cdef rows_t r = self.rows
         cdef int64_t i
-        result = np.empty(r.count)
-        cdef double[::1] squares = result
+        cdef double longest = 0
         for i in range(r.count):
-            squares[i] = row_square(&r, i, &scale[0])
-        return result
+            longest = max(longest, row_square(&r, i))
+        return longest
 
-    def column_squares(self):
-        """Return sum_i a_ik^2 for every column."""
+    def column_tallies(self):
+        """Return [2, width]: each column's sum of squares, and its number of non-zeros."""
         cdef rows_t r = self.rows
         cdef int64_t i
-        result = np.zeros(r.width)
-        cdef double[::1] squares = result
+        result = np.zeros((2, r.width))
+        cdef double[:, ::1] tallies = result
         for i in range(r.count):
-            row_add_square(&r, i, 1, &squares[0])
+            row_tally(&r, i, &tallies[0, 0], &tallies[1, 0])
         return result
 
     def gram_product(self, const double[::1] x, const uint32_t[::1] picks):

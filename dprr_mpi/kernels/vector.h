@@ -33,6 +33,16 @@ VECTORISED double dense_dot(const double *a, const double *x, int64_t n) {
     return add_lanes(lane) + tail;
 }
 
+/* sum_i scale_i a_i^2 */
+VECTORISED double dense_square(const double *a, const double *scale, int64_t n) {
+    double lane[LANES] = {0}, tail = 0;
+    int64_t i = 0;
+    for (; i + LANES <= n; i += LANES)
+        for (int k = 0; k < LANES; k++) lane[k] += a[i + k] * a[i + k] * scale[i + k];
+    for (; i < n; i++) tail += a[i] * a[i] * scale[i];
+    return add_lanes(lane) + tail;
+}
+
 /* x += c a */
 VECTORISED void dense_add(double c, const double *restrict a, double *restrict x, int64_t n) {
     for (int64_t i = 0; i < n; i++) x[i] += c * a[i];

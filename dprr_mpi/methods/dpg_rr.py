@@ -20,7 +20,24 @@ class DpgRr(Method):
         return self.permutations(t)
 
     def auto_step(self) -> float:
-        return 1.0
+        """gamma = M / sqrt(T). A longer step converges sooner but stalls further from the
+        optimum, so M is the least that each cause of stalling allows. The factors are measured."""
+        problem, curvature = self.problem, self.problem.curvature
+        rows = 1 / problem.weight
+        spread, pull = problem.disagreement()
+        bound = min(
+            450 / curvature.mean,
+            rows / curvature.row_mean,  # the noise of single rows
+            42 / curvature.mean / max(spread, 1e-9),  # shards that pull apart
+            50 / curvature.mean / math.sqrt(max(pull, 1e-9)),  # a pass that ignores the penalty
+        )
+        # However short the run, one batch's step must be stable.
+        batch = min(self.settings.batch_size, max(problem.all_sizes))
+        bounded = getattr(problem.loss, "bounded_slope", False)
+        smoothness = (curvature.row_mean if bounded else curvature.row_largest) + (
+            batch - 1
+        ) * curvature.mean
+        return min(bound / math.sqrt(self.settings.epochs), rows / smoothness)
 
     def theory_step(self) -> float:
         """M = sqrt(6) / (6 L n), where L is the smoothness of one row's (m/N) loss."""

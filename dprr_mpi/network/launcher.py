@@ -67,11 +67,8 @@ def check_launcher(world_size: int | None) -> None:
     """Refuse processes that would each train alone. Before MPI starts the size is None, and only
     pairs that can never work are refused: some of them would crash in MPI_Init."""
     processes, _, launcher = launched()
-    if world_size is None:
-        alone = "Open MPI" in launcher and not is_open_mpi()
-    else:
-        alone = world_size == 1
-    if processes > 1 and alone:
+    hopeless = "Open MPI" in launcher and not is_open_mpi()
+    if processes > 1 and (world_size == 1 or (world_size is None and hopeless)):
         raise InputError(
             f"{launcher} started {processes} processes, but MPI sees one, so each would train "
             f"alone. Python loaded {describe_library()}: start it with that library's own launcher "

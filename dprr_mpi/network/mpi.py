@@ -81,9 +81,10 @@ class MpiNetwork(Network):
         graph = (first + clock - self.clock) % len(links.own)
         sources = links.source[links.sources(graph)].tolist()
         peers = sources + links.target[links.targets(graph)].tolist()
+        unfinished: Sequence[int | MPI.Request] = self._rounds.release()
         requests = [
             (MPI.Request.fromhandle(request) if isinstance(request, int) else request, peer)
-            for request, peer in zip(self._rounds.release(), peers, strict=False)
+            for request, peer in zip(unfinished, peers, strict=False)
         ]
         return Wait(f"in round {clock}", requests[: len(sources)], requests[len(sources) :])
 

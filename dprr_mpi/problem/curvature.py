@@ -24,6 +24,7 @@ class Curvature:
     row_mean: float  # of one row's loss
     row_largest: float
     diagonal: Floats  # of the mean loss, along each coordinate
+    density: Floats  # the share of rows that add to each entry of `diagonal`
 
 
 def measure_curvature(
@@ -31,13 +32,14 @@ def measure_curvature(
 ) -> Curvature:
     """`sizes` are all agents' row counts, and `bound` is the loss's smoothness."""
     total, weight = sum(sizes), group.size / sum(sizes)
-    diagonal = group.sum(np.array([kernel.column_squares() for kernel in kernels])) / total
+    tallies = np.array([kernel.column_tallies().reshape(-1) for kernel in kernels])
+    diagonal, density = group.sum(tallies).reshape(2, -1) / total
     if not 0 < diagonal.sum() < 1e100:
         problem = "all zero" if diagonal.sum() == 0 else "too large to work with; pass --scale"
         raise InputError(f"the features are {problem}")
     own = []
     for agent, kernel in zip(group.agents, kernels, strict=True):
-        longest = float(kernel.row_squares(np.ones(width)).max())
+        longest = kernel.longest_row()
         # A sample can miss the one row that dominates.
         own.append((max(_top_eigenvalue(kernel, sizes[agent], width), longest), longest))
     top, longest_rows = np.array(group.allgather(own)).T
@@ -47,6 +49,7 @@ def measure_curvature(
         row_mean=bound * float(diagonal.sum()),
         row_largest=bound * float(longest_rows.max()),
         diagonal=bound * diagonal,
+        density=density,
     )
 
 

@@ -32,6 +32,10 @@ class CompiledLoss:
     classification: bool
     delta: float = 0.0
 
+    @property
+    def bounded_slope(self) -> bool:
+        return self.kind in ("logistic", "huber")
+
 
 def make_loss(settings: ModelSettings) -> CompiledLoss:
     losses = (

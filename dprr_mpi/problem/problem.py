@@ -1,11 +1,12 @@
 """F = (1/m) sum_j f_j + phi, with f_j = (m/N) times the sum of agent j's losses."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats, Order
+from dprr_mpi.arrays import Floats, Order, inner, row_inner
 from dprr_mpi.data.dataset import Dataset, Shard
 from dprr_mpi.errors import InputError
 from dprr_mpi.group import Group
@@ -32,12 +33,25 @@ class Problem:
         self.all_sizes, self.total = data.sizes, data.total
         self.features, self.width = data.schema.features, data.schema.width
         self.weight = group.size / data.total  # m / N
+        self.typical_rows = sum(n * n for n in data.sizes) / data.total  # in a random row's shard
         self.kernels = [make_kernel(shard, loss) for shard in data.shards]
         self.curvature = measure_curvature(
             group, self.kernels, data.sizes, self.width, loss.smoothness
         )
         self.gradients = 0  # row gradients that methods have asked for
+        self._group = group
         self._separable = bool(getattr(penalty, "separable", False))
+
+    def disagreement(self) -> tuple[float, float]:
+        """Return how far the agents' gradients are from their mean at x = 0, and how hard the
+        penalty pulls against that mean, both relative to it. For set-up only: all agents meet."""
+        group, counted = self._group, self.gradients
+        own, self.gradients = self.gradient(np.zeros((len(self.agents), self.width))), counted
+        mean = group.sum(own) / group.size
+        spread = group.sum(row_inner(own - mean, own - mean))[0] / group.size
+        step, size = 1 / self.curvature.mean, max(inner(mean, mean), 1e-300)
+        pull = mean + self.prox(-step * mean[None], step)[0] / step
+        return math.sqrt(spread / size), math.sqrt(inner(pull, pull) / size)
 
     def _checked(self, x: Floats) -> Floats:
         """The kernels trust their arguments, and a user's method may pass anything."""
@@ -72,6 +86,29 @@ class Problem:
         self.gradients += sum(self.sizes)
         return self.weight * losses, self.weight * result
 
+    def corrected_sweep(
+        self,
+        anchors: list[Floats],
+        drift: Floats,
+        steps: Floats,
+        orders: Iterable[Order],
+        batch: int,
+    ) -> Floats:
+        """Pass over the rows from the anchor w of `anchored_gradient`, each doing
+        x -= steps (grad loss_i(x) - grad loss_i(w) + drift) / typical_rows.
+
+        Return x - w, weighted so that the agents' mean counts each shard by its rows.
+        """
+        moves = np.empty(self._checked(drift).shape)
+        scales = self._checked(steps) / self.typical_rows
+        for k, (kernel, order) in enumerate(zip(self.kernels, orders, strict=True)):
+            kernel.corrected_sweep(
+                moves[k], scales[k] * drift[k], scales[k], order, batch, anchors[k]
+            )
+            moves[k] *= self.weight * self.sizes[k]
+        self.gradients += sum(self.sizes)
+        return moves
+
     def add_sampled_gradient(
         self,
         x: Floats,
@@ -91,25 +128,31 @@ class Problem:
             return function(weights, *arguments)
         return np.array([function(row.copy(), *arguments) for row in weights], np.float64)
 
-    def prox(self, v: Floats, step: float | Floats) -> Floats:
-        """Return prox_{step phi} of each row. An array of steps must come from `prox_steps`."""
-        if isinstance(step, np.ndarray):
-            step = step[: self.features] if self._takes_steps else float(step[0])
+    def prox(self, v: Floats, step: float) -> Floats:
+        """Return prox_{step phi} of each row."""
         result = v.copy()
         result[:, : self.features] = self._on_weights(self.penalty.prox, v, step)
         return result
 
     @property
-    def _takes_steps(self) -> bool:
+    def takes_steps(self) -> bool:
+        """Whether the prox can take different steps along different coordinates."""
         return self._separable or hasattr(self.penalty, "shared_steps")
 
-    def prox_steps(self, steps: Floats) -> Floats:
-        """Return steps per coordinate, none above those given, that the prox can take."""
-        result, own = steps.copy(), steps[: self.features]
-        if hasattr(self.penalty, "shared_steps"):
-            result[: self.features] = self.penalty.shared_steps(own)
-        elif not self._separable:
-            result[: self.features] = own.min()
+    def usable_steps(self, steps: Floats) -> Floats:
+        """Lower a step per agent and coordinate until `scaled_prox` can take them."""
+        if self._separable:
+            return steps
+        share = getattr(self.penalty, "shared_steps", lambda own: np.full_like(own, own.min()))
+        result = steps.copy()
+        result[:, : self.features] = self._on_weights(share, steps)
+        return result
+
+    def scaled_prox(self, v: Floats, steps: Floats) -> Floats:
+        """The prox with steps from `usable_steps`."""
+        result = v.copy()
+        for row, own in zip(result[:, : self.features], steps[:, : self.features], strict=True):
+            row[:] = self.penalty.prox(row.copy(), own if self.takes_steps else float(own[0]))
         return result
 
     def subgradient(self, x: Floats) -> Floats:
@@ -117,7 +160,7 @@ class Problem:
         if not hasattr(self.penalty, "subgradient"):
             raise InputError(
                 "this method steps along a subgradient of the penalty, and a constraint or a "
-                "penalty without `subgradient` offers none; use a method with a prox, such as dpg-rr"
+                "penalty without `subgradient` offers none; use one with a prox, such as dpg-rr"
             )
         weights = self._on_weights(self.penalty.subgradient, x)
         if self.features == self.width:

@@ -65,7 +65,7 @@ class Result:
             features = np.asarray(features, np.float64)
         if features.ndim != 2 or features.shape[1] != self.schema.features:
             raise InputError(f"expected {self.schema.features} columns, got shape {features.shape}")
-        return np.asarray(features @ self.weights) + self.intercept
+        return np.asarray(features @ self.weights + self.intercept)
 
     def predict(self, features: Any) -> Array:
         """Return each row's class (as a number if both classes are numbers), or its target."""

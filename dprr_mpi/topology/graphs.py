@@ -49,8 +49,9 @@ class Graphs:
         order = np.lexsort((source, target, graph))
         graph, target, source = (a[order].astype(np.int64) for a in (graph, target, source))
         weight = weight[order].astype(np.float64)
-        taken = np.bincount(graph * agents + target, weight, count * agents)
-        return cls(1.0 - taken.reshape(count, agents), graph, target, source, weight)
+        own = np.ones(count * agents)
+        own -= np.bincount(graph * agents + target, weight, count * agents)
+        return cls(own.reshape(count, agents), graph, target, source, weight)
 
     @classmethod
     def from_edges(
