@@ -1,5 +1,7 @@
 """The distributed subgradient method (Nedic and Ozdaglar)."""
 
+import math
+
 from dprr_mpi.methods.base import Method
 
 
@@ -18,6 +20,10 @@ class Dgm(Method):
         self.x -= self.gamma(t) * direction
 
     def auto_step(self) -> float:
-        """A decaying step may start above 1 / L, since it soon falls below."""
-        decays = (self.settings.step_decay or self.decay) != "none"
-        return (3.0 if decays else 0.5) / self.problem.curvature.largest
+        """A decaying step may start above 1 / L, if the run is long enough for it to fall."""
+        factor = 0.5
+        if (self.settings.step_decay or self.decay) != "none":
+            factor = min(
+                math.sqrt(self.settings.epochs) / 2, 8 if self.problem.bounded_slope else 3
+            )
+        return factor / self.problem.curvature.largest

@@ -33,10 +33,7 @@ class DpgRr(Method):
         )
         # However short the run, one batch's step must be stable.
         batch = min(self.settings.batch_size, max(problem.all_sizes))
-        bounded = getattr(problem.loss, "bounded_slope", False)
-        smoothness = (curvature.row_mean if bounded else curvature.row_largest) + (
-            batch - 1
-        ) * curvature.mean
+        smoothness = problem.row_smoothness + (batch - 1) * curvature.mean
         return min(bound / math.sqrt(self.settings.epochs), rows / smoothness)
 
     def theory_step(self) -> float:

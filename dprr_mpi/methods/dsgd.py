@@ -20,4 +20,4 @@ class Dsgd(StochasticMethod):
             self.x -= gamma * direction
 
     def auto_step(self) -> float:
-        return 0.5 / self.batch_smoothness()
+        return 0.25 / self.batch_smoothness()

@@ -32,3 +32,6 @@ class Next(Method):
         gradient = self.problem.gradient(self.x)
         self.y, self.gradient = both[:, 1] + gradient - self.gradient, gradient
         self.alpha *= 1 - MU * self.alpha
+
+    def auto_step(self) -> float:
+        return 1.5 / self.problem.curvature.largest

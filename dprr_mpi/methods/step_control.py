@@ -8,7 +8,7 @@ from dprr_mpi.problem.problem import Problem
 # The last move's length, as a multiple of the best one, that the gain steers towards. Momentum is
 # stable up to 4/3.
 OVERSHOOT = 1.25
-GAIN_CHANGE, GAIN_RANGE, BACK_OFF = (0.5, 1.3), (1e-12, 1e4), 0.1
+GAIN_CHANGE, GAIN_RANGE, BACK_OFF = (0.1, 1.3), (1e-12, 1e4), 0.1
 # What happens to a coordinate's reach when it goes on, turns back, or is held by the prox.
 GOES_ON, TURNS, HELD, MOST_REACH = (1.2, 2.0), 0.75, 0.25, 1e3
 
@@ -65,4 +65,5 @@ def _metric(problem: Problem) -> Floats:
     metric[~used] = metric[used].max()
     metric = problem.usable_steps(metric[None])[0]
     # An average row keeps its curvature, so gamma means what it does without a metric.
-    return metric * float(curvature.diagonal.sum() / (metric * curvature.diagonal).sum())
+    metric *= curvature.diagonal.sum() / (metric * curvature.diagonal).sum()
+    return metric

@@ -24,7 +24,7 @@ class StochasticMethod(Method):
     def batch_smoothness(self) -> float:
         """Of the estimate of f_j from one batch, for the agent with most rows."""
         problem = self.problem
-        row = problem.weight * max(problem.all_sizes) * problem.curvature.row_largest
+        row = problem.weight * max(problem.all_sizes) * problem.row_smoothness
         return problem.curvature.largest + row / self.settings.batch_size
 
     def caveat(self, schedule: Schedule) -> str | None:

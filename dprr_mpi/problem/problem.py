@@ -42,6 +42,16 @@ class Problem:
         self._group = group
         self._separable = bool(getattr(penalty, "separable", False))
 
+    @property
+    def bounded_slope(self) -> bool:
+        """Whether a step that is too long does bounded harm, as it does with the logistic loss."""
+        return bool(getattr(self.loss, "bounded_slope", False))
+
+    @property
+    def row_smoothness(self) -> float:
+        """The curvature that a step on one row must respect."""
+        return self.curvature.row_mean if self.bounded_slope else self.curvature.row_largest
+
     def disagreement(self) -> tuple[float, float]:
         """Return how far the agents' gradients are from their mean at x = 0, and how hard the
         penalty pulls against that mean, both relative to it. For set-up only: all agents meet."""
