@@ -1,8 +1,6 @@
 """mpirun -n 10 python -m dprr_mpi.run: one agent per rank."""
 
-import sys
-
-from dprr_mpi.cli.train import run
+from dprr_mpi.cli.train import main, run
 
 if __name__ == "__main__":
-    sys.exit(run(sys.argv[1:]))
+    main(run)

@@ -1,8 +1,6 @@
 """python -m dprr_mpi.simulate --agents 10: all agents in one process."""
 
-import sys
-
-from dprr_mpi.cli.train import simulate
+from dprr_mpi.cli.train import main, simulate
 
 if __name__ == "__main__":
-    sys.exit(simulate(sys.argv[1:]))
+    main(simulate)

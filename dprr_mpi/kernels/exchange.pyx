@@ -18,10 +18,7 @@ ctypedef int (*post_pointer)(void *, int, void *, int, int, void *, void *) noex
 ctypedef int (*test_all)(int, void *, int *, void *) noexcept nogil
 
 cdef enum:
-    TAG_COUNT = 32000  # every MPI accepts tags up to 32767; those above ours carry other traffic
     POLLS_PER_CLOCK_READ = 64
-
-TAGS = TAG_COUNT
 
 
 cdef inline double now() noexcept nogil:
@@ -41,7 +38,7 @@ cdef class CompiledRounds:
     """Runs rounds, and returns now and then so that the caller can look for failures."""
 
     cdef uintptr_t isend, irecv, testall, comm, datatype
-    cdef int64_t handle_size, status_size, spins
+    cdef int64_t handle_size, status_size, first_tag, tags, spins
     cdef const double[::1] own, weight
     cdef const int64_t[::1] source_start, source, target_start, target, slot
     cdef double[::1] inbox, x
@@ -50,11 +47,11 @@ cdef class CompiledRounds:
     cdef int posted
     cdef readonly int64_t clock, messages
 
-    def __init__(self, library, int64_t spins):
+    def __init__(self, library, tags, int64_t spins):
         self.isend, self.irecv, self.testall = library.isend, library.irecv, library.testall
         self.comm, self.datatype = library.comm, library.datatype
         self.handle_size, self.status_size = library.handle_size, library.status_size
-        self.spins = spins
+        self.first_tag, self.tags, self.spins = tags.start, len(tags), spins
         self.inbox = np.empty(0)
 
     def use(self, links):
@@ -77,7 +74,7 @@ cdef class CompiledRounds:
 
     cdef inline int post(self, uintptr_t function, double *data, int64_t peer) noexcept nogil:
         cdef void *request = &self.requests[self.posted * self.handle_size]
-        cdef int count = <int>self.x.shape[0], tag = self.clock % TAG_COUNT
+        cdef int count = <int>self.x.shape[0], tag = self.first_tag + self.clock % self.tags
         self.posted += 1
         if self.handle_size == sizeof(int):
             return (<post_int>function)(data, count, <int>self.datatype, <int>peer, tag,

@@ -36,12 +36,43 @@ INLINE double logistic_slope(double z, double y) {
     return -y * bottom / (bottom + top);
 }
 
+/* In a pass each row waits for the last one's slope, so there latency counts, not throughput.
+ * Taylor series of 1 / (1 + exp(u)) about the multiples of 1/16 need no division. */
+#define SERIES_REACH 16
+static double series[32 * SERIES_REACH + 1][8] __attribute__((aligned(64)));
+
+/* The coefficients follow from s' = -s (1 - s). */
+static void fill_series(void) {
+    for (int j = 0; j <= 32 * SERIES_REACH; j++) {
+        double *c = series[j];
+        c[0] = -logistic_slope(j / 16.0 - SERIES_REACH, 1);
+        for (int n = 0; n < 7; n++) {
+            double square = 0;
+            for (int k = 0; k <= n; k++) square += c[k] * c[n - k];
+            c[n + 1] = (square - c[n]) / (n + 1);
+        }
+    }
+}
+
+/* factor * logistic_slope(z, y) */
+INLINE double prompt_logistic_slope(double z, double y, double factor) {
+    const double u = y * z, rounder = 0x1.8p48; /* leaves 16 u, rounded, in the low bits */
+    if (__builtin_expect(!(fabs(u) < SERIES_REACH), 0)) return factor * logistic_slope(z, y);
+    double rounded = u + rounder, r = u - (rounded - rounder), r2 = r * r;
+    int64_t bits;
+    memcpy(&bits, &rounded, sizeof bits);
+    const double *c = series[(int32_t)bits + 16 * SERIES_REACH];
+    factor *= -y;
+    return factor * ((c[0] + c[1] * r) + r2 * (c[2] + c[3] * r)) +
+           (factor * r2 * r2) * ((c[4] + c[5] * r) + r2 * (c[6] + c[7] * r));
+}
+
 INLINE double hinge(double z, double y) { return y * z > 1 ? 0 : 1 - y * z; }
 
 /* d loss / dz */
 INLINE double loss_slope(int kind, double delta, double z, double y) {
     switch (kind) {
-    case LOGISTIC: return logistic_slope(z, y);
+    case LOGISTIC: return prompt_logistic_slope(z, y, 1);
     case SQUARED: return z - y;
     case SQUARED_HINGE: return -2 * y * hinge(z, y);
     default: return clip(z - y, delta);

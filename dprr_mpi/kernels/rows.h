@@ -15,50 +15,64 @@ typedef struct {
     const double *values, *y;
 } rows_t;
 
-/* Runs BODY once, with the row's entries AT(p), VALUE(p) for p in [p, end). */
-#define SPARSE_CASE(LAYOUT, INDEX, ONES, BODY)                     \
-    case LAYOUT: {                                                 \
-        const INDEX *index = (const INDEX *)r->indices;            \
-        const double *value = r->values;                           \
-        const int ones = ONES;                                     \
-        int64_t p = r->indptr[i], end = r->indptr[i + 1];          \
-        BODY break;                                                \
+static const double LAST_OF_FOUR[8] = {0, 0, 0, 0, 1, 1, 1, 1};
+
+/* Runs the statements for each entry of row i, with its column k, its value a and a lane from 0
+ * to 3. Entries go four at a time. The last four may overlap earlier ones, which then get a = 0:
+ * a loop over the remainder would be mispredicted in most rows. */
+#define ENTRY(LANE, P, WEIGHT, ...)                           \
+    {                                                         \
+        const int lane = LANE;                                \
+        const int64_t k = index[P];                           \
+        const double a = WEIGHT * (ones ? 1 : r->values[P]);  \
+        (void)lane, (void)k;                                  \
+        __VA_ARGS__;                                          \
     }
-#define SPARSE_CASES(BODY)                   \
-    SPARSE_CASE(ONES16, uint16_t, 1, BODY)   \
-    SPARSE_CASE(ONES32, uint32_t, 1, BODY)   \
-    SPARSE_CASE(VALUES16, uint16_t, 0, BODY) \
-    SPARSE_CASE(VALUES32, uint32_t, 0, BODY)
-#define AT(p) index[p]
-#define VALUE(p) (ones ? 1.0 : value[p])
+#define SPARSE_CASE(LAYOUT, INDEX, ONES, ...)                       \
+    case LAYOUT: {                                                  \
+        const INDEX *index = (const INDEX *)r->indices;             \
+        const int ones = ONES;                                      \
+        int64_t p = r->indptr[i], end = r->indptr[i + 1];           \
+        if (__builtin_expect(end < 4, 0)) {                         \
+            for (; p < end; p++) ENTRY(0, p, 1, __VA_ARGS__)        \
+            break;                                                  \
+        }                                                           \
+        for (; p + 4 < end; p += 4) {                               \
+            ENTRY(0, p, 1, __VA_ARGS__)                             \
+            ENTRY(1, p + 1, 1, __VA_ARGS__)                         \
+            ENTRY(2, p + 2, 1, __VA_ARGS__)                         \
+            ENTRY(3, p + 3, 1, __VA_ARGS__)                         \
+        }                                                           \
+        const double *last = LAST_OF_FOUR + (end - p);              \
+        ENTRY(0, end - 4, last[0], __VA_ARGS__)                     \
+        ENTRY(1, end - 3, last[1], __VA_ARGS__)                     \
+        ENTRY(2, end - 2, last[2], __VA_ARGS__)                     \
+        ENTRY(3, end - 1, last[3], __VA_ARGS__)                     \
+        break;                                                      \
+    }
+#define EACH_SPARSE_ENTRY(...)                      \
+    SPARSE_CASE(ONES16, uint16_t, 1, __VA_ARGS__)   \
+    SPARSE_CASE(ONES32, uint32_t, 1, __VA_ARGS__)   \
+    SPARSE_CASE(VALUES16, uint16_t, 0, __VA_ARGS__) \
+    SPARSE_CASE(VALUES32, uint32_t, 0, __VA_ARGS__)
 #define DENSE_ROW (r->values + i * r->width)
+
+INLINE double add_four(const double *s) { return (s[0] + s[1]) + (s[2] + s[3]); }
 
 /* a_i . x */
 INLINE double row_dot(const rows_t *r, int64_t i, const double *x) {
-    double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+    double sum[4] = {0};
     switch (r->layout) {
-        SPARSE_CASES(
-            for (; p + 4 <= end; p += 4) {
-                s0 += VALUE(p) * x[AT(p)];
-                s1 += VALUE(p + 1) * x[AT(p + 1)];
-                s2 += VALUE(p + 2) * x[AT(p + 2)];
-                s3 += VALUE(p + 3) * x[AT(p + 3)];
-            }
-            if (p + 2 <= end) {
-                s0 += VALUE(p) * x[AT(p)];
-                s1 += VALUE(p + 1) * x[AT(p + 1)];
-                p += 2;
-            }
-            if (p < end) s2 += VALUE(p) * x[AT(p)];)
+        EACH_SPARSE_ENTRY(sum[lane] += a * x[k])
     default: return dense_dot(DENSE_ROW, x, r->width);
     }
-    return (s0 + s1) + (s2 + s3);
+    return add_four(sum);
 }
 
 /* x += c a_i */
 INLINE void row_add(const rows_t *r, int64_t i, double c, double *x) {
     switch (r->layout) {
-        SPARSE_CASES(for (; p < end; p++) x[AT(p)] += c * VALUE(p);)
+        EACH_SPARSE_ENTRY(x[k] += c * a)
     default: dense_add(c, DENSE_ROW, x, r->width);
     }
 }
@@ -66,46 +80,39 @@ INLINE void row_add(const rows_t *r, int64_t i, double c, double *x) {
 /* x += c a_i * scale, entry by entry */
 INLINE void row_add_scaled(const rows_t *r, int64_t i, double c, const double *scale, double *x) {
     switch (r->layout) {
-        SPARSE_CASES(for (; p < end; p++) x[AT(p)] += c * VALUE(p) * scale[AT(p)];)
+        EACH_SPARSE_ENTRY(x[k] += c * (a * scale[k]))
     default: dense_add_scaled(c, DENSE_ROW, scale, x, r->width);
     }
 }
 
 /* |a_i|^2 */
 INLINE double row_square(const rows_t *r, int64_t i) {
-    double sum = 0;
+    double sum[4] = {0};
     switch (r->layout) {
-        SPARSE_CASES((void)index; for (; p < end; p++) sum += VALUE(p) * VALUE(p);)
+        EACH_SPARSE_ENTRY(sum[lane] += a * a)
     default: return dense_dot(DENSE_ROW, DENSE_ROW, r->width);
     }
-    return sum;
+    return add_four(sum);
 }
 
 /* a_i . u, a_i . v and sum_k scale_k a_ik^2, in one reading of the row */
 INLINE void row_three_sums(const rows_t *r, int64_t i, const double *u, const double *v,
                            const double *scale, double *sums) {
-    double su = 0, sv = 0, square = 0;
+    double su[4] = {0}, sv = 0, square = 0;
     switch (r->layout) {
-        SPARSE_CASES(for (; p < end; p++) {
-            su += VALUE(p) * u[AT(p)];
-            sv += VALUE(p) * v[AT(p)];
-            square += VALUE(p) * VALUE(p) * scale[AT(p)];
-        })
+        EACH_SPARSE_ENTRY(su[lane] += a * u[k], sv += a * v[k], square += a * a * scale[k])
     default:
-        su = dense_dot(DENSE_ROW, u, r->width);
+        su[0] = dense_dot(DENSE_ROW, u, r->width);
         sv = dense_dot(DENSE_ROW, v, r->width);
         square = dense_square(DENSE_ROW, scale, r->width);
     }
-    sums[0] = su, sums[1] = sv, sums[2] = square;
+    sums[0] = add_four(su), sums[1] = sv, sums[2] = square;
 }
 
 /* squares += a_i^2 and counts += (a_i != 0), entry by entry */
 INLINE void row_tally(const rows_t *r, int64_t i, double *squares, double *counts) {
     switch (r->layout) {
-        SPARSE_CASES(for (; p < end; p++) {
-            squares[AT(p)] += VALUE(p) * VALUE(p);
-            counts[AT(p)]++;
-        })
+        EACH_SPARSE_ENTRY(squares[k] += a * a, counts[k] += a != 0)
     default:
         for (int64_t k = 0; k < r->width; k++) {
             squares[k] += DENSE_ROW[k] * DENSE_ROW[k];
@@ -118,25 +125,23 @@ INLINE void row_tally(const rows_t *r, int64_t i, double *squares, double *count
 
 /* Asks for the start of a span; the hardware follows a longer one by itself. */
 INLINE void fetch_span(const void *start, int64_t bytes) {
-    const char *p = (const char *)start;
-    __builtin_prefetch(p);
-    __builtin_prefetch(p + bytes - 1);
-    for (int64_t at = 64; at < bytes && at < 1024; at += 64) __builtin_prefetch(p + at);
+    for (int64_t at = 0; at < bytes + 64 && at < 1024; at += 64)
+        __builtin_prefetch((const char *)start + at);
 }
 
 /* A shuffled pass would miss the cache on every row. Called at position k, this asks for the
  * entries of a row that comes soon, and for the extent and target of a later one. */
 INLINE void fetch_ahead(const rows_t *r, const uint32_t *order, int64_t k, int64_t n) {
     if (k + 2 * AHEAD >= n) return;
-    int64_t later = order[k + 2 * AHEAD], i = order[k + AHEAD];
+    int64_t later = order[k + 2 * AHEAD], i = order[k + 2];
     __builtin_prefetch(r->y + later);
-    switch (r->layout) {
-        SPARSE_CASES(__builtin_prefetch(r->indptr + later);
-                     __builtin_prefetch(r->indptr + later + 1);
-                     fetch_span(index + p, (end - p) * sizeof *index);
-                     if (!ones) fetch_span(value + p, (end - p) * sizeof *value);)
-    default: i = order[k + 2]; fetch_span(DENSE_ROW, r->width * sizeof(double));
-    }
+    if (r->layout == DENSE) return fetch_span(DENSE_ROW, r->width * sizeof(double));
+    __builtin_prefetch(r->indptr + later);
+    const int64_t *extent = r->indptr + order[k + AHEAD];
+    const int index_bytes = r->layout == ONES16 || r->layout == VALUES16 ? 2 : 4;
+    __builtin_prefetch((const char *)r->indices + extent[0] * index_bytes);
+    __builtin_prefetch((const char *)r->indices + extent[1] * index_bytes);
+    if (r->values) fetch_span(r->values + extent[0], (extent[1] - extent[0]) * sizeof(double));
 }
 
 #endif

@@ -26,12 +26,16 @@ cdef extern from "rows.h" nogil:
 
 cdef extern from "losses.h" nogil:
     enum: LOGISTIC, SQUARED, SQUARED_HINGE, HUBER, LOSS_BLOCK
+    void fill_series()
+    double prompt_logistic_slope(double, double, double)
     double loss_slope(int, double, double, double)
     void loss_slopes(int, double, const double *, const double *, double *, int64_t)
     double loss_total(int, double, const double *, const double *, int64_t)
 
 cdef enum:
     PYTHON = -1
+
+fill_series()
 
 KINDS = {"logistic": LOGISTIC, "squared": SQUARED, "squared-hinge": SQUARED_HINGE, "huber": HUBER}
 
@@ -42,6 +46,16 @@ cdef const void *address(array, dtype) except? NULL:
     if array.dtype != dtype or not array.flags.c_contiguous:
         raise TypeError(f"expected a contiguous {np.dtype(dtype)} array")
     return <const void *><uintptr_t>array.__array_interface__["data"][0]
+
+
+cdef inline void logistic_sweep(rows_t r, int layout, double *x, const uint32_t *order, int64_t n,
+                                double step) noexcept nogil:
+    cdef int64_t k, i
+    r.layout = layout
+    for k in range(n):
+        fetch_ahead(&r, order, k, n)
+        i = order[k]
+        row_add(&r, i, prompt_logistic_slope(row_dot(&r, i, x), r.y[i], -step), x)
 
 
 cdef class ShardKernel:
@@ -90,6 +104,13 @@ cdef class ShardKernel:
         cdef rows_t r = self.rows
         cdef int64_t n = order.shape[0], first = 0, size, k, i
         cdef double[::1] slopes
+        if batch == 1 and self.kind == LOGISTIC:
+            # The default case, where a copy of the loop for binary features saves a tenth.
+            if r.layout == ONES16:
+                logistic_sweep(r, ONES16, &x[0], &order[0], n, step)
+            else:
+                logistic_sweep(r, r.layout, &x[0], &order[0], n, step)
+            return
         if batch == 1:
             for k in range(n):
                 fetch_ahead(&r, &order[0], k, n)

@@ -55,7 +55,8 @@ class StepControl:
 
 
 def _metric(problem: Problem) -> Floats:
-    curvature, metric = problem.curvature, np.ones(problem.width)
+    curvature = problem.curvature
+    metric: Floats = np.ones(problem.width)
     if not problem.takes_steps:
         return metric
     used = curvature.diagonal > 0

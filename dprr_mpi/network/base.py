@@ -13,17 +13,6 @@ from dprr_mpi.topology.schedule import Schedule
 
 T = TypeVar("T")
 
-FAN_OUT = 16
-
-
-def children(agent: int, size: int) -> range:
-    """Sums travel up this tree, a parent adding its children in turn, so their bits are fixed."""
-    return range(min(FAN_OUT * agent + 1, size), min(FAN_OUT * (agent + 1) + 1, size))
-
-
-def parent(agent: int) -> int:
-    return (agent - 1) // FAN_OUT
-
 
 class Network(ABC):
     """`mix` is for methods. The rest is a Group, for set-up, metrics and stopping."""

@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 from mpi4py import MPI
 
 from dprr_mpi.errors import StallError
-from dprr_mpi.kernels.exchange import TAGS
 
 T = TypeVar("T")
 
-GROUP_TAG, NOTICE_TAG = TAGS, TAGS + 1
+# Every MPI accepts tags up to 32767.
+ROUND_TAGS, SUM_TAGS = range(32000), range(32000, 32001)
+GROUP_TAG, NOTICE_TAG = 32001, 32002
 LISTEN_EVERY = 0.02  # seconds
 
 

@@ -9,14 +9,14 @@ from mpi4py import MPI
 
 from dprr_mpi.arrays import Floats
 from dprr_mpi.errors import InputError, StallError
-from dprr_mpi.kernels.exchange import CompiledRounds
-from dprr_mpi.network import failure, library
+from dprr_mpi.network import failure
 from dprr_mpi.network.base import Network
-from dprr_mpi.network.channel import LISTEN_EVERY, Channel, Wait
+from dprr_mpi.network.channel import ROUND_TAGS, SUM_TAGS, Channel, Wait
 from dprr_mpi.network.launcher import check_launcher, describe_library
-from dprr_mpi.network.plain import PlainRounds
+from dprr_mpi.network.rounds import Rounds
 from dprr_mpi.network.tree import Tree
 from dprr_mpi.topology.graphs import Graphs
+from dprr_mpi.topology.summing import summing_graphs
 
 T = TypeVar("T")
 Communicator = MPI.Comm
@@ -41,9 +41,11 @@ class MpiNetwork(Network):
         places = self.allgather([(host, _usable_cores())])
         self.hosts = [name for name, _ in places]
         self.cores = len({core for name, cores in places if name == host for core in cores})
-        found = library.find_library(self._channel.comm)
         spins = SPINS if self.hosts.count(host) <= self.cores else 0
-        self._rounds = CompiledRounds(found, spins) if found else PlainRounds(self._channel.comm)
+        self._rounds = Rounds(self._channel, ROUND_TAGS, spins)
+        self._summer, graphs = Rounds(self._channel, SUM_TAGS, spins), summing_graphs(self.size)
+        self._summer.use(graphs)
+        self._sum_rounds = graphs.count
 
     def close(self) -> None:
         channel, notices = self._channel, self._channel.notices["stop"]
@@ -59,34 +61,10 @@ class MpiNetwork(Network):
         return failure.settle(self._channel, error, self.hosts, patience)
 
     def _use(self, graphs: Graphs) -> None:
-        self._links = graphs.links(self._channel.rank)
-        self._rounds.use(self._links)
+        self._rounds.use(graphs)
 
     def _exchange(self, x: Floats, first: int, rounds: int) -> int:
-        loop = self._rounds
-        loop.begin(x[0], self.clock, first, rounds)
-        seen, since = -1, 0.0
-        try:
-            while not loop.advance(LISTEN_EVERY):
-                if loop.clock != seen:
-                    seen, since = loop.clock, monotonic()
-                self._channel.listen(monotonic() - since)
-        except BaseException:
-            self._channel.interrupted = self._unfinished_round(first)
-            raise
-        return loop.messages
-
-    def _unfinished_round(self, first: int) -> Wait:
-        links, clock = self._links, self._rounds.clock
-        graph = (first + clock - self.clock) % len(links.own)
-        sources = links.source[links.sources(graph)].tolist()
-        peers = sources + links.target[links.targets(graph)].tolist()
-        unfinished: Sequence[int | MPI.Request] = self._rounds.release()
-        requests = [
-            (MPI.Request.fromhandle(request) if isinstance(request, int) else request, peer)
-            for request, peer in zip(unfinished, peers, strict=False)
-        ]
-        return Wait(f"in round {clock}", requests[: len(sources)], requests[len(sources) :])
+        return self._rounds.run(x[0], self.clock, first, rounds, "in round {}".format)
 
     @property
     def _moment(self) -> str:
@@ -99,7 +77,9 @@ class MpiNetwork(Network):
         return self._tree.allgather(values[0], self._moment)
 
     def sum(self, values: Floats) -> Floats:
-        return self._tree.sum(values[0], self._moment)
+        total = values.flatten()
+        self._summer.run(total, 0, 0, self._sum_rounds, lambda _: self._moment)
+        return total
 
     def agreed_stop(self, epoch: int, wish: str | None) -> str | None:
         """Ranks may be in different epochs. Each announces the one it is in and goes no further

@@ -7,15 +7,15 @@ import numpy as np
 from mpi4py import MPI
 
 from dprr_mpi.arrays import Floats
-from dprr_mpi.kernels.exchange import TAGS, combine_received
+from dprr_mpi.kernels.exchange import combine_received
 from dprr_mpi.topology.graphs import Links
 
 
 class PlainRounds:
     """Has the methods of CompiledRounds, and gives the same bits."""
 
-    def __init__(self, comm: MPI.Comm) -> None:
-        self._comm = comm
+    def __init__(self, comm: MPI.Comm, tags: range) -> None:
+        self._comm, self._tags = comm, tags
         self._requests: list[MPI.Request] = []
         self.clock = self.messages = 0
 
@@ -44,7 +44,7 @@ class PlainRounds:
         return True
 
     def _post(self, sources: list[int]) -> None:
-        tag = self.clock % TAGS
+        tag = self._tags[self.clock % len(self._tags)]
         for buffer, source in zip(self._inbox, sources, strict=False):
             self._requests.append(self._comm.Irecv(buffer, source, tag))
         for target in self._links.target[self._links.targets(self._graph)].tolist():

@@ -6,8 +6,9 @@ from typing import TypeVar
 
 from dprr_mpi.arrays import Floats
 from dprr_mpi.kernels.mixing import Mixer
-from dprr_mpi.network.base import Network, children, parent
+from dprr_mpi.network.base import Network
 from dprr_mpi.topology.graphs import Graphs
+from dprr_mpi.topology.summing import summing_graphs
 
 T = TypeVar("T")
 
@@ -16,6 +17,8 @@ class SimulatedNetwork(Network):
     def __init__(self, size: int) -> None:
         super().__init__(size, range(size))
         self.hosts, self.cores = [os.uname().nodename] * size, 1
+        graphs = summing_graphs(size)
+        self._summer, self._sum_rounds = Mixer(graphs), graphs.count
 
     def _use(self, graphs: Graphs) -> None:
         self._mixer = Mixer(graphs)
@@ -29,12 +32,9 @@ class SimulatedNetwork(Network):
     allgather = gather
 
     def sum(self, values: Floats) -> Floats:
-        totals = values[: max(1, parent(self.size - 1) + 1)].copy()
-        for agent in reversed(range(len(totals))):
-            total = totals[agent]
-            for child in children(agent, self.size):
-                total += totals[child] if child < len(totals) else values[child]
-        return totals[0].copy()  # type: ignore[no-any-return]
+        totals = values.copy()
+        self._summer.mix(totals, 0, self._sum_rounds)
+        return totals[:1].flatten()
 
     def agreed_stop(self, epoch: int, wish: str | None) -> str | None:
         return wish

@@ -1,17 +1,14 @@
-"""Operations over all ranks, for set-up, metrics and results.
+"""Gathers Python values from all ranks, for set-up and results.
 
-They are built from point-to-point messages, because MPI's own collectives add in an order that
-the library chooses, cannot be cancelled after a failure, and cannot say whom they wait for.
+MPI's own collectives are not used: they cannot be cancelled after a failure, nor say whom they
+wait for.
 """
 
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
-from dprr_mpi.arrays import Floats
-from dprr_mpi.network.base import children, parent
 from dprr_mpi.network.channel import GROUP_TAG, Channel, Wait
+from dprr_mpi.topology.summing import children, parent
 
 
 class Tree:
@@ -43,19 +40,3 @@ class Tree:
             values = self._receive(self._parent, what)
         self._send(values, self._children, what)
         return [values[rank] for rank in range(self._channel.size)]
-
-    def sum(self, value: Floats, what: str) -> Floats:
-        comm, complete = self._comm, self._channel.complete
-        total, inbox = value.copy(), np.empty_like(value)
-        for child in self._children:
-            complete(Wait(what, receives=[(comm.Irecv(inbox, child, GROUP_TAG), child)]))
-            total += inbox
-        if (up := self._parent) is not None:
-            receive, send = comm.Irecv(inbox, up, GROUP_TAG), comm.Isend(total, up, GROUP_TAG)
-            complete(Wait(what, [(receive, up)], [(send, up)]))
-            total = inbox
-        if self._children:
-            complete(
-                Wait(what, sends=[(comm.Isend(total, c, GROUP_TAG), c) for c in self._children])
-            )
-        return total

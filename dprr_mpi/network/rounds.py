@@ -1,0 +1,59 @@
+"""One rank's rounds of exchange on a run of graphs."""
+
+from collections.abc import Callable, Sequence
+from time import monotonic
+
+from mpi4py import MPI
+
+from dprr_mpi.arrays import Floats
+from dprr_mpi.kernels.exchange import CompiledRounds
+from dprr_mpi.network.channel import LISTEN_EVERY, Channel, Wait
+from dprr_mpi.network.library import find_library
+from dprr_mpi.network.plain import PlainRounds
+from dprr_mpi.topology.graphs import Graphs
+
+
+class Rounds:
+    """Round c has the tag tags[c mod len(tags)]. A rank polls `spins` times before it offers its
+    core to others."""
+
+    def __init__(self, channel: Channel, tags: range, spins: int) -> None:
+        library = find_library(channel.comm)
+        self._channel = channel
+        self._loop = (
+            CompiledRounds(library, tags, spins) if library else PlainRounds(channel.comm, tags)
+        )
+
+    def use(self, graphs: Graphs) -> None:
+        self._links = graphs.links(self._channel.rank)
+        self._loop.use(self._links)
+
+    def run(
+        self, x: Floats, clock: int, first: int, rounds: int, what: Callable[[int], str]
+    ) -> int:
+        """Mix x from graph `first` on, and return the number of messages sent. `what` describes a
+        round that does not finish."""
+        loop = self._loop
+        loop.begin(x, clock, first, rounds)
+        seen, since = -1, 0.0
+        try:
+            while not loop.advance(LISTEN_EVERY):
+                if loop.clock != seen:
+                    seen, since = loop.clock, monotonic()
+                self._channel.listen(monotonic() - since)
+        except BaseException:
+            graph = (first + loop.clock - clock) % len(self._links.own)
+            self._channel.interrupted = self._unfinished(graph, what(loop.clock))
+            raise
+        return loop.messages
+
+    def _unfinished(self, graph: int, what: str) -> Wait:
+        links = self._links
+        sources = links.source[links.sources(graph)].tolist()
+        peers = sources + links.target[links.targets(graph)].tolist()
+        unfinished: Sequence[int | MPI.Request] = self._loop.release()
+        requests = [
+            (MPI.Request.fromhandle(request) if isinstance(request, int) else request, peer)
+            for request, peer in zip(unfinished, peers, strict=False)
+        ]
+        return Wait(what, requests[: len(sources)], requests[len(sources) :])
