@@ -136,6 +136,12 @@ def _load(
 ) -> tuple[Dataset, Dataset | None]:
     files, needs = settings.files, Needs(numeric_labels=not classify)
     name, test_name = settings.data.data, settings.data.test_data
+    several = "{rank}" in name or test_name not in (None, name)
+    if several and str(files.label).endswith(".npy") and "{stem}" not in str(files.label):
+        raise InputError(
+            f"--label {files.label} would serve several data files; name each one's labels with "
+            "a pattern such as '{stem}-labels.npy'"
+        )
     sources = custom.data(needs) if custom.data else open_sources(network, name, files, needs)
     seed = settings.method.seed
     data = load_training(network, sources, settings.data, seed, classify, files.index_base)

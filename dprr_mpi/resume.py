@@ -15,19 +15,24 @@ def identity(info: dict[str, Any]) -> dict[str, Any]:
     return {name: info[name] for name in ("flags", "agents", "checksums")}
 
 
-def check_same_run(old: dict[str, Any], new: dict[str, Any], where: object) -> None:
-    changes = differences(old["flags"], {k: v for k, v in new["flags"].items() if k not in _FREE})
+def changes(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """Describe what gives the new run other iterates than the old one."""
+    found = differences(old["flags"], {k: v for k, v in new["flags"].items() if k not in _FREE})
     if old["agents"] != new["agents"]:
-        changes.append(f"there are {new['agents']} agents, not {old['agents']}")
-    if new["flags"]["epochs"] < old["flags"]["epochs"]:
-        changes.append(f"--epochs is {new['flags']['epochs']}, below {old['flags']['epochs']}")
-    changes = changes or [
+        found.append(f"there are {new['agents']} agents, not {old['agents']}")
+    return found or [
         f"{name} has changed"
         for key, name in _CHECKSUMS.items()
         if old["checksums"][key] != new["checksums"][key]
     ]
-    if changes:
-        raise InputError(f"cannot resume the run in {where}: {'; '.join(changes)}")
+
+
+def check_same_run(old: dict[str, Any], new: dict[str, Any], where: object) -> None:
+    found = changes(old, new)
+    if new["flags"]["epochs"] < old["flags"]["epochs"]:
+        found.append(f"--epochs is {new['flags']['epochs']}, below {old['flags']['epochs']}")
+    if found:
+        raise InputError(f"cannot resume the run in {where}: {'; '.join(found)}")
 
 
 def is_complete(old: dict[str, Any], new: dict[str, Any]) -> bool:

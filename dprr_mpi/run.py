@@ -1,6 +1,8 @@
 """mpirun -n 10 python -m dprr_mpi.run: one agent per rank."""
 
-from dprr_mpi.cli.train import main, run
+import sys
+
+from dprr_mpi.cli.train import run
 
 if __name__ == "__main__":
-    main(run)
+    sys.exit(run(sys.argv[1:]))

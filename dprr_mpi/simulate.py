@@ -1,6 +1,8 @@
 """python -m dprr_mpi.simulate --agents 10: all agents in one process."""
 
-from dprr_mpi.cli.train import main, simulate
+import sys
+
+from dprr_mpi.cli.train import simulate
 
 if __name__ == "__main__":
-    main(simulate)
+    sys.exit(simulate(sys.argv[1:]))

@@ -1,12 +1,9 @@
 """The `run` and `simulate` commands."""
 
 import gc
-import os
-import sys
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from typing import TYPE_CHECKING, NoReturn
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from dprr_mpi.cli.errors import guarded, report
 from dprr_mpi.cli.flags import Message, parse_run
@@ -31,7 +28,7 @@ def _train(network: "Network", settings: Settings, wish: StopWish) -> int:
     from dprr_mpi.job import Listener, run_job
     from dprr_mpi.training import FINISHED
 
-    gc.freeze()
+    gc.freeze()  # which also shortens every rank's exit
     gc.enable()
     console, wish.time_limit = Console(), settings.job.time_limit
     listener = console if network.leads else Listener()
@@ -54,6 +51,7 @@ def _report_alone(error: DprrError) -> int:
 
 def simulate(arguments: Sequence[str]) -> int:
     def command(arguments: Sequence[str]) -> int:
+        gc.disable()
         wish = StopWish()
         settings, agents = parse_run(arguments, simulated=True)
         processes, _, launcher = launched()
@@ -71,17 +69,8 @@ def simulate(arguments: Sequence[str]) -> int:
     return guarded(command, arguments)
 
 
-def main(command: Callable[[Sequence[str]], int]) -> NoReturn:
-    """Run a command with as little start-up and tear-down as can be: every rank pays for them."""
-    gc.disable()  # imports make many objects and no garbage; _train turns it on again
-    status = command(sys.argv[1:])
-    for stream in (sys.stdout, sys.stderr):
-        with suppress(OSError, ValueError):
-            stream.flush()
-    os._exit(status)
-
-
 def run(arguments: Sequence[str]) -> int:
+    gc.disable()  # imports make many objects and no garbage; _train turns it on again
     wish = StopWish()
     parsed: tuple[Settings, int | None] | DprrError
     try:

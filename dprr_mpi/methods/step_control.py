@@ -56,7 +56,7 @@ class StepControl:
 
 def _metric(problem: Problem) -> Floats:
     curvature = problem.curvature
-    metric: Floats = np.ones(problem.width)
+    metric = np.ones(problem.width)
     if not problem.takes_steps:
         return metric
     used = curvature.diagonal > 0
@@ -66,5 +66,4 @@ def _metric(problem: Problem) -> Floats:
     metric[~used] = metric[used].max()
     metric = problem.usable_steps(metric[None])[0]
     # An average row keeps its curvature, so gamma means what it does without a metric.
-    metric *= curvature.diagonal.sum() / (metric * curvature.diagonal).sum()
-    return metric
+    return np.asarray(metric * (curvature.diagonal.sum() / (metric * curvature.diagonal).sum()))

@@ -45,7 +45,7 @@ class Output:
         self._stack = stack
         self._info: dict[str, Any] = {}
         try:
-            self.path = Path(job.out) if job.out else _new_folder()
+            self.path = Path(job.out) if job.out else new_folder()
             self.path.mkdir(parents=True, exist_ok=True)
             stack.enter_context(locked(self.path / ".lock", LOCK_SECONDS))
         except TimeoutError:
@@ -86,7 +86,7 @@ class Output:
                 self.describe(self._info | {"stopped": "failed"})
 
 
-def _new_folder() -> Path:
+def new_folder() -> Path:
     Path("runs").mkdir(exist_ok=True)
     stamp = time.strftime("%Y%m%d-%H%M%S")
     for k in count(1):

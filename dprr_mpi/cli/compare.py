@@ -1,0 +1,107 @@
+"""The `compare` command."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from dprr_mpi import resume, values
+from dprr_mpi.cli.flags import Parser, parse_run
+from dprr_mpi.errors import DprrError, InputError
+from dprr_mpi.results.folder import load_result, writing
+from dprr_mpi.results.output import new_folder
+from dprr_mpi.settings import checked
+from dprr_mpi.studies import comparison_report as report
+from dprr_mpi.studies import launch, projection
+from dprr_mpi.studies.timing import Pair, Timing, difference, split, time_both
+
+EXAMPLES = """\
+Any other flag goes to both versions; see python -m dprr_mpi.run --help.
+
+examples:
+  python -m dprr_mpi.compare --agents 1,2,4,10 --data a9a
+  python -m dprr_mpi.compare --agents 16,64 --launcher 'srun --mpi=pmi2' --data big.svm
+  python -m dprr_mpi.compare runs/simulated runs/cluster
+"""
+
+
+def command(arguments: Sequence[str]) -> None:
+    parser = Parser("compare", "Time MPI against the simulator on the same problem.", EXAMPLES)
+    parser.usage = "%(prog)s [flags]\n       %(prog)s DIR DIR [--out DIR]"
+    add = parser.add_argument
+    add("--agents", default="1,2,4,10", metavar="M,M", help="(default: 1,2,4,10)")
+    add("--repeats", default=3, metavar="N", help="runs of each version and size (default: 3)")
+    add("--launcher", metavar="COMMAND", help="gets -n M, or fills {n} (default: the MPI's own)")
+    add("--no-projection", action="store_true", help="skip the unit costs and what follows")
+    add("--out", metavar="DIR", help="for the table, plot and runs (default: new, under runs/)")
+    add("--overwrite", action="store_true", help="replace an earlier comparison in --out")
+    given, flags = parser.parse_known_args(arguments)
+    launch.refuse_launcher()
+    if given.out and Path(given.out, "compare.md").exists() and not given.overwrite:
+        raise InputError(f"{given.out} holds an earlier comparison; --overwrite replaces it")
+
+    if flags and not flags[0].startswith("-"):
+        pairs = [_from_folders(flags)]
+        out = _make_folder(given.out)
+        sections = list(report.measured(pairs, launched=False))
+    else:
+        if parse_run(flags, simulated=True)[0].job.resume:
+            raise InputError("--resume: a comparison times whole runs")
+        sizes = sorted({checked("--agents", values.whole(1), m) for m in given.agents.split(",")})
+        repeats = checked("--repeats", values.whole(1), given.repeats)
+        words, out, pairs = launch.find_launcher(given.launcher), _make_folder(given.out), []
+        for m in sizes:
+            print(f"m = {m}: running each version {repeats}x", file=sys.stderr, flush=True)
+            pairs.append(time_both(words, m, flags, repeats, out))
+        sections = list(report.measured(pairs, launched=True))
+        if not given.no_projection:
+            sections += _projection(words, pairs, out)
+    _publish(pairs, "\n".join(sections), out)
+
+
+def _make_folder(name: str | None) -> Path:
+    with writing(Path(name or "runs")):
+        out = Path(name) if name else new_folder()
+        out.mkdir(parents=True, exist_ok=True)
+    return out
+
+
+def _from_folders(folders: list[str]) -> Pair:
+    if len(folders) != 2:
+        raise InputError(f"expected two result folders and no run flags, got: {' '.join(folders)}")
+    # The simulator's run is the baseline. Between two of a kind, the first is.
+    a, b = sorted(map(load_result, folders), key=lambda result: bool(result.info["mpi_library"]))
+    changes = resume.changes(a.info, b.info)
+    if a.info["final"]["epoch"] != b.info["final"]["epoch"]:
+        changes.append(f"{b.info['final']['epoch']} epochs, not {a.info['final']['epoch']}")
+    if changes:
+        raise InputError(f"{' and '.join(folders)} are not the same run: {'; '.join(changes)}")
+    mixed = bool(a.info["mpi_library"]) != bool(b.info["mpi_library"])
+    names = ("simulator", "mpi") if mixed else ("first", "second")
+    first, second = (
+        Timing(name, result.info, [split(result.info, None)])
+        for name, result in zip(names, (a, b), strict=True)
+    )
+    return Pair(first, second, difference(a, b))
+
+
+def _projection(words: list[str], pairs: list[Pair], out: Path) -> list[str]:
+    print("measuring the cost of a message and of a byte", file=sys.stderr, flush=True)
+    try:
+        costs = projection.measure_costs(words, pairs[0], out)
+    except DprrError as error:
+        return [f"No projection, since the two-rank probe failed: {error}\n"]
+    return list(report.projected(pairs, projection.Model(costs, pairs[-1].mpi.info)))
+
+
+def _publish(pairs: list[Pair], text: str, out: Path) -> None:
+    print(text)
+    with writing(out / "compare.md"):
+        (out / "compare.md").write_text(text)
+    report.save_times(pairs, out / "compare.csv")
+    try:
+        report.save_plot(pairs, out / "compare.png")
+    except InputError as error:
+        print(f"warning: {error}", file=sys.stderr)
+    print(f"saved in {out}")
+    if any(pair.difference for pair in pairs):
+        raise DprrError("the two versions' iterates differ, so the times compare unlike work")

@@ -1,0 +1,116 @@
+"""The `plot` command."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from dprr_mpi import values
+from dprr_mpi.cli.flags import Parser
+from dprr_mpi.errors import DprrError, InputError
+from dprr_mpi.results.folder import as_columns, read_info, read_rows
+from dprr_mpi.settings import JobSettings, checked, flag
+from dprr_mpi.studies.optimum import PROBLEM_FLAGS, solve
+from dprr_mpi.topology.catalogue import make_schedule
+
+EXAMPLES = """\
+examples:
+  python -m dprr_mpi.plot runs/* --x bytes --out runs.pdf
+  python -m dprr_mpi.plot --topology finite-time --agents 10 --out graphs.svg
+"""
+
+
+def command(arguments: Sequence[str]) -> None:
+    parser = Parser("plot", "Draw runs' objective gap and consensus, or a schedule.", EXAMPLES)
+    add = parser.add_argument
+    add("folders", nargs="*", metavar="DIR", help="result folders; a run may be unfinished")
+    add("--out", default="plot.png", metavar="FILE", help=".png, .svg or .pdf (default: plot.png)")
+    add = parser.add_argument_group("Runs").add_argument
+    add("--x", default="epochs", choices=("epochs", "rounds", "bytes", "seconds"))
+    add("--optimum", metavar="F", help="F* (default: solve each run's problem)")
+    add("--labels", metavar="A,B", help="for the legend (default: the flags that differ)")
+    add = parser.add_argument_group("A schedule").add_argument
+    add("--topology", metavar="NAME", help="a name or a schedule file")
+    add("--agents", default=10, metavar="M", help="(default: 10)")
+    add("--seed", default=0, metavar="N", help="(default: 0)")
+    add("--drop-rate", default=0, metavar="P", help="(default: 0)")
+    given = parser.parse_intermixed_args(arguments)
+    if bool(given.folders) == bool(given.topology):
+        raise InputError("pass either result folders or --topology (see --help)")
+    from dprr_mpi.results import figures, graph_plots
+
+    figures.check_ending(Path(given.out))
+    if given.topology:
+        schedule = make_schedule(
+            given.topology,
+            checked("--agents", values.whole(1), given.agents),
+            checked("--seed", values.whole(0), given.seed),
+            checked("--drop-rate", values.below_one, given.drop_rate),
+        )
+        figure = graph_plots.draw_schedule(schedule)
+    else:
+        figure = _draw_runs(given.folders, given.x, given.optimum, given.labels)
+    figures.save(figure, Path(given.out))
+    print(given.out)
+
+
+def _draw_runs(folders: list[str], axis: str, optimum: str | None, labels: str | None) -> Any:
+    from dprr_mpi.results.curves import Curve, draw_curves
+
+    infos = [read_info(Path(name)) for name in folders]
+    runs = [as_columns(read_rows(Path(name))) for name in folders]
+    for name, run in zip(folders, runs, strict=True):
+        if not run:
+            raise InputError(f"{name}: has no metrics yet")
+    names = labels.split(",") if labels else _labels(folders, infos)
+    if len(names) != len(folders):
+        raise InputError(f"--labels: {len(names)} labels for {len(folders)} folders")
+    options = {}
+    if optimum is not None:
+        optima = [checked("--optimum", values.number, optimum)] * len(runs)
+    else:
+        lows = [float(run["objective"].min()) for run in runs]
+        try:
+            optima = _optima(infos, lows)
+        except DprrError as error:
+            print(
+                f"warning: cannot find F* ({error}); drawing the gap to the lowest objective "
+                "instead. Pass --optimum, or run this where the data is",
+                file=sys.stderr,
+            )
+            optima, options = (
+                [min(lows)] * len(runs),
+                {"gap_label": r"$F(\bar{x})$ $-$ lowest seen"},
+            )
+    curves = [
+        Curve(name.replace("$", r"\$"), [run], value)
+        for name, run, value in zip(names, runs, optima, strict=True)
+    ]
+    return draw_curves({"": curves}, axis, **options)
+
+
+def _optima(infos: list[dict[str, Any]], lows: list[float]) -> list[float]:
+    solved, optima = {}, []
+    for info, low in zip(infos, lows, strict=True):
+        problem = tuple(info["flags"].get(name) for name in PROBLEM_FLAGS)
+        if problem not in solved:
+            solved[problem] = solve(info["flags"], info["agents"])
+        best = solved[problem]
+        same_shape = all(best.info[key] == info[key] for key in ("rows", "features"))
+        if not same_shape or best.objective > low + 1e-9 * abs(low):
+            raise DprrError(f"{info['flags']['data']} has changed since the run")
+        optima.append(best.objective)
+    return optima
+
+
+def _labels(folders: list[str], infos: list[dict[str, Any]]) -> list[str]:
+    """The method, and then whatever else tells the runs apart."""
+    flags = [info["flags"] | {"agents": info["agents"]} for info in infos]
+    labels = [str(own["method"]) for own in flags]
+    for name in flags[0]:
+        longer = [
+            f"{text} {flag(name)} {own.get(name)}" for text, own in zip(labels, flags, strict=True)
+        ]
+        if name not in vars(JobSettings()) and len(set(longer)) > len(set(labels)):
+            labels = longer
+    return labels if len(set(labels)) == len(labels) else folders

@@ -1,0 +1,69 @@
+"""The `reproduce` command."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from dprr_mpi import values
+from dprr_mpi.cli.flags import Parser
+from dprr_mpi.data.named import locate
+from dprr_mpi.errors import InputError
+from dprr_mpi.results.folder import load_result
+from dprr_mpi.results.result import Result
+from dprr_mpi.settings import checked
+from dprr_mpi.studies import launch, paper
+from dprr_mpi.studies.optimum import solve
+
+EXAMPLES = """\
+examples:
+  python -m dprr_mpi.reproduce
+  python -m dprr_mpi.reproduce --mpi --figures pdf
+
+a9a and w8a are looked for in $DPRR_DATA_DIR, then in the cache, and else downloaded.
+"""
+
+
+def command(arguments: Sequence[str]) -> None:
+    parser = Parser("reproduce", "Run the paper's experiments; write figures and tables.", EXAMPLES)
+    add = parser.add_argument
+    add("--mpi", action="store_true", help="run on ten ranks (default: in the simulator)")
+    add("--launcher", metavar="COMMAND", help="such as 'srun --mpi=pmi2'; implies --mpi")
+    add("--out", metavar="DIR", help="(default: runs/paper-simulator or runs/paper-mpi)")
+    add("--data", default="a9a,w8a", metavar="A,B", help="names or files (default: a9a,w8a)")
+    add("--epochs", default=200, metavar="T", help="(default: 200)")
+    add("--seeds", default=5, metavar="N", help="for the sampling orders (default: 5)")
+    add("--figures", default="png", choices=("png", "svg", "pdf"))
+    given = parser.parse_args(arguments)
+    epochs = checked("--epochs", values.whole(1), given.epochs)
+    seeds = checked("--seeds", values.whole(1), given.seeds)
+    launch.refuse_launcher()
+    from dprr_mpi.studies.paper_report import Report  # refuses now if matplotlib is missing
+
+    words = launch.find_launcher(given.launcher) if given.mpi or given.launcher else None
+    out = Path(given.out or f"runs/paper-{'mpi' if words else 'simulator'}")
+    paths = {Path(name).name: str(locate(name)) for name in given.data.split(",")}
+    optima = {data: solve({"data": path}) for data, path in paths.items()}
+    runs = [run for data, path in paths.items() for run in paper.plan(data, path, epochs, seeds)]
+    results = {}
+    for number, run in enumerate(runs, 1):
+        print(f"[{number:>2}/{len(runs)}] {run.folder:<36}", end=" ", flush=True)
+        result = _finished(out / run.folder, run, on_ranks=bool(words))
+        if result:
+            print("already complete")
+        else:
+            print(f"{launch.launch(words, paper.AGENTS, run.flags, out / run.folder):.1f} s")
+        results[run] = result or load_result(out / run.folder)
+    print(f"\n{Report(results, optima).write(out, given.figures)}\nfigures and tables.md: {out}")
+
+
+def _finished(folder: Path, run: paper.Run, on_ranks: bool) -> Result | None:
+    try:
+        result = load_result(folder)
+    except InputError:
+        return None
+    info = result.info
+    same = all(info["flags"].get(name) == value for name, value in run.settings.items())
+    return (
+        result
+        if same and info["stopped"] == "epochs" and bool(info["mpi_library"]) == on_ranks
+        else None
+    )

@@ -1,0 +1,9 @@
+"""python -m dprr_mpi.compare: time MPI against the simulator."""
+
+import sys
+
+from dprr_mpi.cli.compare import command
+from dprr_mpi.cli.errors import guarded
+
+if __name__ == "__main__":
+    sys.exit(guarded(command, sys.argv[1:]))

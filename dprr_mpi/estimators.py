@@ -1,0 +1,127 @@
+"""scikit-learn estimators that train in the simulator. Only this module needs scikit-learn."""
+
+from typing import Any, Self
+
+import numpy as np
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils import check_random_state
+    from sklearn.utils.metaestimators import available_if
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError("dprr_mpi.estimators needs scikit-learn 1.6 or later") from error
+
+from dprr_mpi.api import train_simulated
+from dprr_mpi.arrays import Array, Floats
+from dprr_mpi.results.result import Result, sigmoid
+
+__all__ = ["DPRRClassifier", "DPRRRegressor"]
+
+
+class _Estimator(BaseEstimator):  # type: ignore[misc]
+    """Parameters are the settings of `train_simulated`, and `settings` is a dict of any others.
+    With fewer rows than `agents`, each row gets an agent."""
+
+    _default_loss: str
+
+    def __init__(
+        self,
+        *,
+        loss: Any = None,
+        penalty: Any = "l1",
+        lam: float = 5e-4,
+        fit_intercept: bool = True,
+        scale: bool = False,
+        method: Any = "dpg-rr",
+        epochs: int = 200,
+        step: str | float = "auto",
+        tol: float | None = None,
+        agents: int = 10,
+        topology: Any = "periodic",
+        random_state: Any = 0,
+        settings: dict[str, Any] | None = None,
+    ) -> None:
+        self.loss, self.penalty, self.lam = loss, penalty, lam
+        self.fit_intercept, self.scale = fit_intercept, scale
+        self.method, self.epochs, self.step, self.tol = method, epochs, step, tol
+        self.agents, self.topology = agents, topology
+        self.random_state, self.settings = random_state, settings
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _train(self, X: Any, targets: list[Array], classify: bool) -> tuple[Floats, Floats]:
+        given = self.get_params(deep=False)
+        seed, others = given.pop("random_state"), given.pop("settings") or {}
+        given |= {
+            "loss": self.loss or self._default_loss,
+            "intercept": given.pop("fit_intercept"),
+            "agents": min(self.agents, X.shape[0]),
+            "seed": seed if isinstance(seed, int) else check_random_state(seed).randint(2**31),
+        }
+        self.results_: list[Result] = [train_simulated(X, y, **given, **others) for y in targets]
+        if not classify and self.results_[0].schema.classes:
+            raise ValueError(f"the loss {self.loss} is for classification")
+        self.n_iter_ = max(result.info["final"]["epoch"] for result in self.results_)
+        weights = np.array([result.weights for result in self.results_])
+        return weights, np.array([result.intercept for result in self.results_])
+
+    def _margins(self, X: Any) -> Floats:
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        return np.asarray(X @ self.coef_.T + self.intercept_)
+
+
+class DPRRClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
+    """A sparse linear classifier, logistic by default. With more than two classes, each is trained
+    against the rest. `results_` holds each run's Result."""
+
+    _default_loss = "logistic"
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
+        check_classification_targets(y)
+        self.classes_ = np.unique(y)
+        if len(self.classes_) < 2:
+            raise ValueError("the data has only one class")
+        positives = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
+        targets = [np.where(y == positive, 1.0, -1.0) for positive in positives]
+        self.coef_, self.intercept_ = self._train(X, targets, classify=True)
+        return self
+
+    def decision_function(self, X: Any) -> Floats:
+        margins = self._margins(X)
+        return margins[:, 0] if len(self.classes_) == 2 else margins
+
+    def predict(self, X: Any) -> Array:
+        margins = self.decision_function(X)
+        best = (margins > 0).astype(int) if margins.ndim == 1 else margins.argmax(axis=1)
+        return np.asarray(self.classes_[best])
+
+    @available_if(lambda self: self.loss in (None, "logistic"))  # type: ignore[untyped-decorator]
+    def predict_proba(self, X: Any) -> Floats:
+        margins = self.decision_function(X)
+        if margins.ndim == 1:
+            return np.column_stack([sigmoid(-margins), sigmoid(margins)])
+        logs = -np.logaddexp(0, -margins)
+        shares = np.exp(logs - logs.max(axis=1, keepdims=True))
+        return np.asarray(shares / shares.sum(axis=1, keepdims=True))
+
+
+class DPRRRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
+    """A sparse linear regressor, the lasso by default. `results_` holds the run's Result."""
+
+    _default_loss = "squared"
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
+        weights, intercepts = self._train(X, [y], classify=False)
+        self.coef_, self.intercept_ = weights[0], float(intercepts[0])
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        return self._margins(X)

@@ -1,0 +1,72 @@
+"""Draws the objective gap and the consensus of runs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dprr_mpi.arrays import Floats
+from dprr_mpi.results.figures import COLOURS, DASHES, Figure, new_figure
+
+AXES = {
+    "epochs": ("epoch", "epoch"),
+    "rounds": ("rounds", "rounds of exchange"),
+    "bytes": ("bytes_sent", "bytes sent"),
+    "seconds": ("seconds", "seconds"),
+}
+GAP_FLOOR = 1e-16
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Several runs' metrics are drawn as their median, in a band from the least to the most."""
+
+    label: str
+    runs: Sequence[Mapping[str, Floats]]
+    optimum: float
+
+
+def draw_curves(
+    panels: Mapping[str, Sequence[Curve]],
+    axis: str = "epochs",
+    gap_label: str = r"$F(\bar{x}) - F^*$",
+) -> Figure:
+    """One row of two plots for each titled set of curves."""
+    column, x_label = AXES[axis]
+    figure = new_figure(7.0, 2.5 * len(panels) + 0.4)
+    rows = figure.subplots(len(panels), 2, squeeze=False)
+    for (title, curves), (left, right) in zip(panels.items(), rows, strict=True):
+        for k, curve in enumerate(curves):
+            x = np.median([run[column] for run in curve.runs], axis=0)
+            gaps = [np.maximum(run["objective"] - curve.optimum, GAP_FLOOR) for run in curve.runs]
+            # Agents that agree exactly have no place on a log scale.
+            spread = [
+                np.where(run["consensus"] > 0, run["consensus"], np.nan) for run in curve.runs
+            ]
+            colour, dashes = COLOURS[k % len(COLOURS)], DASHES[k % len(DASHES)]
+            for plot, values in ((left, np.array(gaps)), (right, np.array(spread))):
+                marker = "o" if len(x) < 3 else ""
+                middle = np.median(values, axis=0)
+                plot.plot(x, middle, color=colour, ls=dashes, marker=marker, label=curve.label)
+                if len(values) > 1:
+                    plot.fill_between(
+                        x, values.min(0), values.max(0), color=colour, alpha=0.2, lw=0
+                    )
+        ends = [run[column][-1] for curve in curves for run in curve.runs]
+        for plot, label in ((left, gap_label), (right, r"$\sum_j \|x_j - \bar{x}\|^2$")):
+            if any(np.isfinite(line.get_ydata()).any() for line in plot.lines):
+                plot.set_yscale("log")
+            else:
+                plot.text(
+                    0.5, 0.5, "the agents agree exactly", ha="center", transform=plot.transAxes
+                )
+                plot.set_yticks([])
+            plot.set(xlabel=x_label, ylabel=label)
+            if max(ends) > 20 * min(ends) > 0:
+                plot.set_xscale("log", nonpositive="mask")
+        left.set_title(f"{title}: objective gap" if title else "Objective gap")
+        right.set_title(f"{title}: consensus" if title else "Consensus")
+    handles, labels = rows[0][0].get_legend_handles_labels()
+    columns = max(1, min(len(labels), 110 // (max(map(len, labels)) + 6)))
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+    return figure

@@ -1,0 +1,1 @@
+"""Work that takes many runs: comparing MPI with the simulator, and the paper's experiments."""

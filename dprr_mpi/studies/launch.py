@@ -1,0 +1,49 @@
+"""Starts a run as its own process, as a user would."""
+
+import os
+import shlex
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from time import perf_counter
+
+from dprr_mpi.errors import DprrError, InputError
+from dprr_mpi.network import launcher
+
+
+def find_launcher(given: str | None) -> list[str]:
+    """Return the launcher's words, with {n} standing for the number of ranks."""
+    if given is not None:
+        return shlex.split(given) + ["-n", "{n}"] * ("{n}" not in given)
+    if (found := launcher.find_launcher()) is None:
+        library = launcher.describe_library()
+        raise InputError(f"found no mpirun for {library}; name one with --launcher")
+    return [found, *["--oversubscribe"] * launcher.is_open_mpi(), "-n", "{n}"]
+
+
+def refuse_launcher() -> None:
+    if launcher.launched()[0] > 1:
+        raise InputError("this command starts MPI itself; run it without mpirun or srun")
+
+
+def launch(words: Sequence[str] | None, agents: int, flags: Sequence[str], out: Path) -> float:
+    """Run on ranks, or in the simulator if `words` is None. Return the process's seconds."""
+    python = [sys.executable, "-m"]
+    if words is None:
+        command = [*python, "dprr_mpi.simulate", "--agents", str(agents)]
+    else:
+        command = [*(word.replace("{n}", str(agents)) for word in words), *python, "dprr_mpi.run"]
+    command += [*flags, "--out", os.fspath(out), "--overwrite", "--progress", "off"]
+    start = perf_counter()
+    try:
+        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+    except OSError as error:
+        raise InputError(f"cannot start {command[0]}: {error.strerror}") from None
+    seconds = perf_counter() - start
+    if done.returncode:
+        ours = [line for line in done.stderr.splitlines() if line.startswith("error: ")]
+        cause = ours[0].removeprefix("error: ") if ours else (done.stderr or done.stdout).strip()
+        kind = InputError if done.returncode == InputError.status else DprrError
+        raise kind(f"{cause}\n(status {done.returncode} from {shlex.join(command)})")
+    return seconds

@@ -1,0 +1,52 @@
+"""The runs behind the paper's evaluation, and behind its theorem's two claims."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from dprr_mpi.settings import flag
+
+AGENTS = 10
+NAMES = {"gt-saga": "GT-SAGA", "prox-g": "Prox-G"}
+# With one row a batch these two exchange 650,000 times on a9a and a million times on w8a.
+BASELINE_BATCH = 4
+
+
+@dataclass(frozen=True)
+class Run:
+    experiment: str
+    data: str
+    label: str  # runs that share one are drawn together
+    name: str
+    settings: dict[str, Any] = field(hash=False)
+
+    @property
+    def folder(self) -> str:
+        return f"{self.experiment}/{self.data}/{self.name}"
+
+    @property
+    def flags(self) -> list[str]:
+        return [word for name, value in self.settings.items() for word in (flag(name), str(value))]
+
+
+def plan(data: str, path: str, epochs: int, seeds: int) -> list[Run]:
+    def run(experiment: str, method: str, name: str = "", label: str = "", **settings: Any) -> Run:
+        shared = {"data": path, "method": method, "epochs": epochs, "topology": "paper"}
+        label = NAMES.get(method, method.upper()) + label
+        return Run(experiment, data, label, method + name, shared | settings)
+
+    return [
+        run("fixed", "dpg-rr", topology="grid"),
+        *(run("fixed", m, topology="grid", batch_size=BASELINE_BATCH) for m in ("gt-saga", "dsgd")),
+        *(run("varying", m) for m in ("dpg-rr", "prox-g", "next", "dgm")),
+        # The paper gives these two one step, and its authors' code uses 0.3 and 0.5.
+        *(run("varying", m, "-same-step", ", step 0.5", step=0.5) for m in ("dpg-rr", "prox-g")),
+        *(
+            run("sampling", method, f"-seed-{seed}", seed=seed)
+            for method in ("dpg-rr", "dpg-sg", "dpg-ig")
+            for seed in range(seeds)
+        ),
+        *(
+            run("theorem", "dpg-rr", f"-{length}-epochs", epochs=length, metrics_every=0)
+            for length in sorted({max(1, epochs * 2**k // 8) for k in range(6)})
+        ),
+    ]

@@ -1,0 +1,119 @@
+"""The figures and tables of the paper's experiments."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from dprr_mpi.results import figures
+from dprr_mpi.results.curves import Curve, draw_curves
+from dprr_mpi.results.folder import writing
+from dprr_mpi.results.graph_plots import draw_schedule
+from dprr_mpi.results.result import Result
+from dprr_mpi.studies.paper import AGENTS, Run
+from dprr_mpi.studies.text import markdown
+from dprr_mpi.topology.catalogue import make_schedule
+
+TITLES = {"fixed": "Fixed graph", "varying": "Time-varying graphs", "sampling": "Sampling orders"}
+ROUNDING_LEVEL = 1e-24  # of the consensus, below which it no longer falls
+
+
+class Report:
+    def __init__(self, results: Mapping[Run, Result], optima: Mapping[str, Result]) -> None:
+        self._results, self._optima = results, optima
+
+    def _runs(self, experiment: str, data: str) -> dict[str, list[Result]]:
+        groups: dict[str, list[Result]] = {}
+        for run, result in self._results.items():
+            if (run.experiment, run.data) == (experiment, data):
+                groups.setdefault(run.label, []).append(result)
+        return groups
+
+    def _rate(self, data: str) -> tuple[list[int], list[float]]:
+        """The gap at x_avg for each length of run."""
+        infos = [result.info for result in self._runs("theorem", data)["DPG-RR"]]
+        gaps = [info["objective_at_x_avg"] - self._optima[data].objective for info in infos]
+        return [info["final"]["epoch"] for info in infos], gaps
+
+    def write(self, out: Path, ending: str) -> str:
+        """Write everything, and return the tables."""
+        for experiment in TITLES:
+            panels = {
+                data: [
+                    Curve(label, [result.metrics for result in results], best.objective)
+                    for label, results in self._runs(experiment, data).items()
+                ]
+                for data, best in self._optima.items()
+            }
+            figures.save(draw_curves(panels), out / f"{experiment}.{ending}")
+        figures.save(draw_schedule(make_schedule("paper", AGENTS)), out / f"graphs.{ending}")
+        figures.save(self._draw_rate(), out / f"theorem.{ending}")
+        text = "\n".join(self._tables())
+        with writing(out / "tables.md"):
+            (out / "tables.md").write_text(text)
+        return text
+
+    def _draw_rate(self) -> figures.Figure:
+        figure = figures.new_figure(3.6, 2.7)
+        plot = figure.subplots()
+        for colour, data in zip(figures.COLOURS, self._optima, strict=False):
+            lengths, gaps = self._rate(data)
+            plot.loglog(lengths, gaps, "o-", color=colour, markersize=4, label=data)
+            plot.loglog(
+                lengths, gaps[0] * np.sqrt(lengths[0] / np.array(lengths)), ":", color=colour
+            )
+        plot.plot([], [], ":", color="0.3", label=r"$\propto 1/\sqrt{T}$")
+        plot.set(xlabel="epochs $T$", ylabel=r"$F(\hat{x}_T) - F^*$")
+        plot.set_xticks(lengths, list(map(str, lengths)))
+        plot.set_xticks([], minor=True)
+        plot.legend()
+        return figure
+
+    def _tables(self) -> Iterator[str]:
+        for experiment, title in TITLES.items():
+            header = ["Data", "Method", "Step", "F - F*", "Consensus", "Rounds", "Train (s)"]
+            rows = [
+                [data, label, *_medians(results, best.objective)]
+                for data, best in self._optima.items()
+                for label, results in self._runs(experiment, data).items()
+            ]
+            yield f"### {title}\n\n{markdown(header, rows)}"
+        header = ["Data", "F*", "Its residual", "Consensus per epoch", "Gap at x_avg"]
+        rows = []
+        for data, best in self._optima.items():
+            metrics = self._runs("varying", data)["DPG-RR"][0].metrics
+            falling = metrics["consensus"] > ROUNDING_LEVEL
+            factor = np.exp(
+                _slope(metrics["epoch"][falling], np.log(metrics["consensus"][falling]))
+            )
+            power = _slope(*np.log(self._rate(data)))
+            residual = best.info["final"]["residual"]
+            rows.append(
+                [
+                    data,
+                    f"{best.objective:.12f}",
+                    f"{residual:.0e}",
+                    f"x {factor:.2f}",
+                    f"T^{power:.2f}",
+                ]
+            )
+        yield f"### The optimum and the theorem\n\n{markdown(header, rows)}"
+
+
+def _slope(x: np.typing.ArrayLike, y: np.typing.ArrayLike) -> float:
+    x, y = np.asarray(x, float), np.asarray(y, float)
+    return float(np.polyfit(x, y, 1)[0]) if len(x) > 1 else np.nan
+
+
+def _medians(results: list[Result], optimum: float) -> list[str]:
+    def median(*keys: str) -> float:
+        values = [result.info[keys[0]] for result in results]
+        return float(np.median([value[keys[1]] if keys[1:] else value for value in values]))
+
+    return [
+        f"{median('step'):.3g}",
+        f"{median('final', 'objective') - optimum:.1e}",
+        f"{median('final', 'consensus'):.0e}",
+        f"{median('final', 'rounds'):,.0f}",
+        f"{median('seconds', 'train'):.2f}",
+    ]

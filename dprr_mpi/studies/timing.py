@@ -1,0 +1,89 @@
+"""Times the same run on MPI ranks and in the simulator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from dprr_mpi.results.folder import load_result
+from dprr_mpi.results.result import Result
+from dprr_mpi.studies.launch import launch
+
+PARTS = ("start-up", "loading", "compute", "exchange", "metrics")
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Repeats of one version: each maps "whole", "train" and PARTS to seconds."""
+
+    name: str
+    info: dict[str, Any]
+    repeats: list[dict[str, float]]
+
+    def values(self, part: str) -> list[float]:
+        return [repeat[part] for repeat in self.repeats]
+
+    def median(self, part: str) -> float:
+        return median(self.values(part))
+
+
+@dataclass(frozen=True)
+class Pair:
+    """`difference` is the largest between the two versions' iterates, over all repeats."""
+
+    simulator: Timing
+    mpi: Timing
+    difference: float
+
+    @property
+    def agents(self) -> int:
+        return int(self.mpi.info["agents"])
+
+    @property
+    def ranks_per_core(self) -> float:
+        """On rank 0's host, and at least 1."""
+        hosts = self.mpi.info["hosts"]
+        return max(1.0, float(hosts.count(hosts[0]) / self.mpi.info["cores"]))
+
+    def speed_up(self, part: str) -> float:
+        return self.simulator.median(part) / self.mpi.median(part)
+
+
+def split(info: dict[str, Any], whole: float | None) -> dict[str, float]:
+    """Start-up is all that the process did outside loading and training, its exit included."""
+    seconds = info["seconds"]
+    loading = seconds["load"] + seconds["setup"]
+    whole = loading + seconds["train"] if whole is None else whole
+    return {
+        "whole": whole,
+        "train": seconds["train"],
+        "start-up": whole - loading - seconds["train"],
+        "loading": loading,
+        "compute": seconds["compute"],
+        "exchange": seconds["exchange"],
+        "metrics": seconds["metrics"] + seconds["checkpoints"],
+    }
+
+
+def difference(a: Result, b: Result) -> float:
+    return float(np.abs(a.iterates - b.iterates).max())
+
+
+def time_both(
+    words: Sequence[str], agents: int, flags: Sequence[str], repeats: int, out: Path
+) -> Pair:
+    """Alternate the versions, so that a slow spell of the machine hits both."""
+    launchers = {"simulator": None, "mpi": words}
+    times: dict[str, list[dict[str, float]]] = {name: [] for name in launchers}
+    results, largest = {}, 0.0
+    for _ in range(repeats):
+        for name, launcher in launchers.items():
+            whole = launch(launcher, agents, flags, out / f"{name}-{agents}")
+            results[name] = load_result(out / f"{name}-{agents}")
+            times[name].append(split(results[name].info, whole))
+        largest = max(largest, difference(*results.values()))
+    simulator, mpi = (Timing(name, results[name].info, times[name]) for name in launchers)
+    return Pair(simulator, mpi, largest)
