@@ -87,7 +87,7 @@ def _from_folders(folders: list[str]) -> Pair:
 def _projection(words: list[str], pairs: list[Pair], out: Path) -> list[str]:
     print("measuring the cost of a message and of a byte", file=sys.stderr, flush=True)
     try:
-        costs = projection.measure_costs(words, pairs[0], out)
+        costs = projection.measure_costs(words, pairs, out)
     except DprrError as error:
         return [f"No projection, since the two-rank probe failed: {error}\n"]
     return list(report.projected(pairs, projection.Model(costs, pairs[-1].mpi.info)))

@@ -11,6 +11,7 @@ from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.scaling import agree_on_scaling
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import RawShard, Sources, align, read_shards
+from dprr_mpi.data.source import Source
 from dprr_mpi.errors import InputError
 from dprr_mpi.group import Group
 from dprr_mpi.settings import DataSettings
@@ -54,7 +55,7 @@ def load_training(
     sizes, name = [count for count, _, _ in facts], settings.data
     if not any(sizes):
         raise InputError(f"{name}: no rows")
-    if sum(sizes) < group.size:
+    if sum(sizes) < group.size and isinstance(sources, Source):
         raise InputError(f"{name}: {sum(sizes)} rows are fewer than the {group.size} agents")
     if 0 in sizes:
         raise InputError(f"{facts[sizes.index(0)][2]}: no rows for rank {sizes.index(0)}")

@@ -108,22 +108,19 @@ def _sample(path: Path, settings: FileSettings, notes: list[str]) -> list[str]:
 
 
 def _delimiter(path: Path, lines: list[str]) -> str:
-    """The one that leaves the largest share of numbers. A comma is last: it may be decimal."""
+    """The one that leaves the most numbers. A comma loses a tie: it may be a decimal mark."""
 
-    def score(delimiter: str) -> float:
+    def score(delimiter: str) -> int:
         sample: list[Record] = []
         with suppress(InputError):
             sample += islice(read_records(str(path), lines, delimiter), 20)
         split = [record for _, record in sample if len(record) > 1]
         if 2 * len(split) < len(sample) or not split:
             return -1
-        filled = [cell for record in split for cell in record[:50] if cell.strip()]
-        return sum(map(cells.is_number, filled)) / max(len(filled), 1)
+        return sum(cells.is_number(cell) for record in split for cell in record[:50])
 
     best = max("\t;|,", key=score)
-    if score(best) < 0 and score(" ") > 0.5:
-        return " "
-    return best
+    return " " if score(best) < 0 < score(" ") else best
 
 
 def _filled(record: list[str]) -> int:

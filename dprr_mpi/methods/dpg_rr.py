@@ -26,7 +26,7 @@ class DpgRr(Method):
         rows = 1 / problem.weight
         spread, pull = problem.disagreement()
         bound = min(
-            450 / curvature.mean,
+            330 / curvature.mean,
             rows / curvature.row_mean,  # the noise of single rows
             42 / curvature.mean / max(spread, 1e-9),  # shards that pull apart
             50 / curvature.mean / math.sqrt(max(pull, 1e-9)),  # a pass that ignores the penalty

@@ -1,5 +1,6 @@
 """Draws the objective gap and the consensus of runs."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -53,7 +54,7 @@ def draw_curves(
                         x, values.min(0), values.max(0), color=colour, alpha=0.2, lw=0
                     )
         ends = [run[column][-1] for curve in curves for run in curve.runs]
-        for plot, label in ((left, gap_label), (right, r"$\sum_j \|x_j - \bar{x}\|^2$")):
+        for plot, label in ((left, gap_label), (right, r"$\Sigma_j \|x_j - \bar{x}\|^2$")):
             if any(np.isfinite(line.get_ydata()).any() for line in plot.lines):
                 plot.set_yscale("log")
             else:
@@ -68,5 +69,6 @@ def draw_curves(
         right.set_title(f"{title}: consensus" if title else "Consensus")
     handles, labels = rows[0][0].get_legend_handles_labels()
     columns = max(1, min(len(labels), 110 // (max(map(len, labels)) + 6)))
+    columns = math.ceil(len(labels) / math.ceil(len(labels) / columns))  # rows of equal length
     figure.legend(handles, labels, loc="outside lower center", ncols=columns)
     return figure

@@ -15,7 +15,7 @@ __all__ = ["COLOURS", "DASHES", "Figure", "check_ending", "new_figure", "save"]
 
 # Okabe and Ito's colours stay apart for colour-blind readers, and the dashes do in print.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C8C8C")
-DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (2, 4)))
 
 matplotlib.rcParams.update(
     {

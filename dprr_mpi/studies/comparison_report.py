@@ -52,7 +52,9 @@ def _verdict(pair: Pair, spans: dict[str, str]) -> str:
     for part, title in spans.items():
         ratio = pair.speed_up(part)
         winner = pair.mpi.name if ratio > 1 else pair.simulator.name
-        wins.append(f"{winner} wins {title} by {max(ratio, 1 / ratio):.2f}x")
+        a, b = pair.simulator.values(part), pair.mpi.values(part)
+        close = " (within the spread)" * (min(a) < max(b) and min(b) < max(a))
+        wins.append(f"{winner} wins {title} by {max(ratio, 1 / ratio):.2f}x{close}")
     same = f"DIFFER by up to {pair.difference:.1e}" if pair.difference else "are identical"
     text = f"m = {pair.agents}: {'; '.join(wins)}. The iterates {same}."
     if pair.ranks_per_core > 1:

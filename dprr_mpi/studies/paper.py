@@ -8,7 +8,7 @@ from dprr_mpi.settings import flag
 AGENTS = 10
 NAMES = {"gt-saga": "GT-SAGA", "prox-g": "Prox-G"}
 # With one row a batch these two exchange 650,000 times on a9a and a million times on w8a.
-BASELINE_BATCH = 4
+BASELINE_BATCH = 8
 
 
 @dataclass(frozen=True)

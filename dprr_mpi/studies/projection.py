@@ -60,16 +60,20 @@ def _probe(
     return exchange / (rounds * PROBE_EPOCHS), local / PROBE_EPOCHS
 
 
-def measure_costs(words: Sequence[str], fewest: Pair, out: Path) -> Costs:
+def measure_costs(words: Sequence[str], pairs: Sequence[Pair], out: Path) -> Costs:
     """Two ranks exchange short and long vectors; the simulator mixes vectors of the run's width."""
-    info = fewest.simulator.info
+    info = pairs[0].simulator.info
     width, every = info["features"], info["flags"]["metrics_every"]
     other = 32_768 if width < 4096 else 128
     round_time, rank_epoch = _probe(words, 2, width, every, out)
     byte = max(0.0, (_probe(words, 2, other, every, out)[0] - round_time) / (8 * (other - width)))
     mixed, local = (cost / PROBE_AGENTS for cost in _probe(None, PROBE_AGENTS, width, every, out))
-    per_epoch = sum(map(fewest.simulator.median, ("compute", "metrics"))) / info["final"]["epoch"]
-    row = max(per_epoch - fewest.agents * local, per_epoch / 10) / info["rows"]
+    epochs = [
+        ((times["compute"] + times["metrics"]) / info["final"]["epoch"], pair.agents)
+        for pair in pairs
+        for times in pair.simulator.repeats
+    ]
+    row = median(max(epoch - agents * local, epoch / 10) for epoch, agents in epochs) / info["rows"]
     return Costs(row, max(0.0, round_time - 8 * width * byte), byte, rank_epoch, mixed / 2, local)
 
 
@@ -105,7 +109,8 @@ class Model:
         return Traffic(rounds, rounds * messages, rounds * busiest)
 
     def simulator(self, m: int, rows: float) -> float:
-        costs, vectors = self.costs, self._bytes / (8 * self._info["features"])
+        costs = self.costs
+        vectors: float = self._bytes / (8 * self._info["features"])
         local = self._epochs * (rows * costs.row + m * costs.simulated_agent_epoch)
         return local + self.traffic(m, rows).messages * vectors * costs.simulated_message
 

@@ -1,0 +1,18 @@
+"""Runs the named groups of benchmarks. Start it with scripts/benchmark."""
+
+import importlib
+import sys
+import tempfile
+from pathlib import Path
+
+import dprr_mpi.cli  # noqa: F401  (one BLAS thread, for the peers too)
+
+GROUPS = ("passes", "rounds", "commands", "loading", "solvers")
+
+if unknown := set(sys.argv[1:]) - set(GROUPS):
+    sys.exit(f"error: {' '.join(unknown)}: expected some of: {' '.join(GROUPS)}")
+print("| Measure | Medians | Ratio (least-most) | Target | Met |\n| --- | --- | --- | --- | --- |")
+for group in sys.argv[1:] or GROUPS:
+    with tempfile.TemporaryDirectory() as folder:
+        for row in importlib.import_module(group).measure(Path(folder)):
+            print(row, flush=True)

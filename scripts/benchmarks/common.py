@@ -1,0 +1,91 @@
+"""Alternating measurements, and the rows that report them."""
+
+import subprocess
+import sys
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
+from statistics import median
+from time import perf_counter
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from dprr_mpi.data.named import locate
+from dprr_mpi.results.folder import read_info
+from dprr_mpi.studies.launch import find_launcher, launch
+
+T = TypeVar("T")
+HERE = Path(__file__).parent
+MILLION = "synthetic:1000000"
+UNITS = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9, "MB": 1e-6, "rounds": 1}
+
+launcher = cache(lambda: find_launcher(None))
+
+
+def alternate(repeats: int, *sides: Callable[[], T]) -> list[list[T]]:
+    """Run the sides in turn, so that a slow spell of the machine hits all. One list per side."""
+    return [
+        list(side)
+        for side in zip(*([side() for side in sides] for _ in range(repeats)), strict=True)
+    ]
+
+
+def row(name: str, top: Sequence[float], bottom: Sequence[float], unit: str, target: str) -> str:
+    """Report the median of top / bottom over the repeats. `target` is ">= X", "<= X" or empty."""
+    ratios = [a / b for a, b in zip(top, bottom, strict=True)]
+    ratio, met = median(ratios), ""
+    if target:
+        sign, bound = target.split()
+        met = "yes" if (ratio >= float(bound) if sign == ">=" else ratio <= float(bound)) else "NO"
+    sizes = " / ".join(f"{float(f'{median(side) * UNITS[unit]:.3g}'):,g}" for side in (top, bottom))
+    spread = f" ({min(ratios):.3g}-{max(ratios):.3g})" * (len(ratios) > 1)
+    return f"| {name} | {sizes} {unit} | {ratio:.3g}{spread} | {target} | {met} |"
+
+
+def seconds(action: Callable[[], object]) -> float:
+    start = perf_counter()
+    action()
+    return perf_counter() - start
+
+
+def on_ranks(ranks: int, *command: object) -> str:
+    words = [word.replace("{n}", str(ranks)) for word in launcher()] + list(map(str, command))
+    return subprocess.run(words, stdout=subprocess.PIPE, text=True, check=True, timeout=900).stdout
+
+
+def python_on_ranks(ranks: int, *arguments: object) -> str:
+    return on_ranks(ranks, sys.executable, *arguments)
+
+
+def train(folder: Path, agents: int, flags: str, mpi: bool = True) -> dict[str, Any]:
+    """Run the command. Return its run.json, with the whole process's time among the seconds."""
+    whole = launch(launcher() if mpi else None, agents, flags.split(), folder / "run")
+    info = read_info(folder / "run")
+    info["seconds"]["whole"] = whole
+    return info
+
+
+def real_data(name: str) -> tuple[Any, Any]:
+    from sklearn.datasets import load_svmlight_file
+
+    a, y = load_svmlight_file(locate(name))
+    return with_short_indices(a), y
+
+
+def with_short_indices(a: Any) -> Any:
+    """scikit-learn's solvers take 32-bit indices only."""
+    return sparse.csr_matrix(
+        (a.data, a.indices.astype(np.int32), a.indptr.astype(np.int32)), a.shape
+    )
+
+
+def random_data(rows: int, features: int, per_row: int) -> tuple[Any, Any]:
+    """Normal entries, `per_row` of them in each row, and noisy labels of a linear model."""
+    random, band = np.random.default_rng(0), features // per_row
+    indices = band * np.arange(per_row) + random.integers(band, size=(rows, per_row))
+    arrays = random.normal(size=indices.size), indices.ravel(), per_row * np.arange(rows + 1)
+    a = with_short_indices(sparse.csr_matrix(arrays, (rows, features)))
+    margins = a @ random.normal(size=features) * 2 / np.sqrt(per_row)
+    return a, np.sign(margins + random.logistic(size=rows))

@@ -1,0 +1,81 @@
+"""Reading text, sharing a large file among ranks, and growth with the size of the data."""
+
+import io
+from collections.abc import Iterator
+from pathlib import Path
+
+from sklearn.datasets import dump_svmlight_file, load_svmlight_file
+
+from common import alternate, python_on_ranks, random_data, row, seconds, train
+from dprr_mpi.data.named import locate
+from dprr_mpi.results.folder import read_info
+
+# The command, and then each rank's peak resident memory in kB.
+WITH_PEAK = """
+import re, sys
+from dprr_mpi.cli.train import run
+assert run(sys.argv[1:]) == 0
+status = open("/proc/self/status").read()
+sys.stdout.write("peak " + re.search(r"VmHWM:\\s*(\\d+)", status)[1] + "\\n")
+"""
+
+
+def _text(rows: int, features: int, per_row: int) -> bytes:
+    dump_svmlight_file(
+        *random_data(rows, features, per_row), text := io.BytesIO(), zero_based=False
+    )
+    return text.getvalue()
+
+
+def _repeat(path: Path, text: bytes, copies: int) -> Path:
+    with path.open("wb") as stream:
+        stream.writelines([text] * copies)
+    return path
+
+
+def _usage(path: Path, ranks: int, epochs: int) -> dict[str, float]:
+    flags = ["--data", path, "--epochs", epochs, "--out", path.parent / "run", "--overwrite"]
+    lines = python_on_ranks(ranks, "-c", WITH_PEAK, *flags).splitlines()
+    times = read_info(path.parent / "run")["seconds"]
+    return {
+        "load": times["load"],
+        "time": times["load"] + times["setup"] + times["train"],
+        "memory": 1024 * max(int(line.split()[1]) for line in lines if line.startswith("peak ")),
+    }
+
+
+def _reading(name: str, path: Path) -> str:
+    times = alternate(
+        5,
+        lambda: seconds(lambda: load_svmlight_file(path)),
+        lambda: train(path.parent, 1, f"--data {path} --epochs 1")["seconds"]["load"],
+    )
+    return row(f"Reading {name}: `load_svmlight_file` / ours", *times, "s", ">= 5")
+
+
+def _pick(key: str, *sides: list[dict[str, float]]) -> list[list[float]]:
+    return [[usage[key] for usage in side] for side in sides]
+
+
+def measure(folder: Path) -> Iterator[str]:
+    text = _text(10_000, 1000, 30)
+    base = _repeat(folder / "base", text, 5)
+    yield _reading("a9a 20 times over", _repeat(folder / "a9a", locate("a9a").read_bytes(), 20))
+    yield _reading("16-digit values", base)
+
+    large = _repeat(folder / "large", text, 10**9 // len(text) + 1)
+    one, two = alternate(5, lambda: _usage(large, 1, 1), lambda: _usage(large, 2, 1))
+    yield row("Loading 1 GB: 1 rank / 2 ranks", *_pick("load", one, two), "s", ">= 1.6")
+    yield row(
+        "Its peak memory per rank: 2 ranks / 1 rank", *_pick("memory", two, one), "MB", "<= 0.6"
+    )
+    large.unlink()
+
+    grown = {
+        "rows": _repeat(folder / "long", text, 50),
+        "features and non-zeros": _repeat(folder / "wide", _text(10_000, 10_000, 300), 5),
+    }
+    small, *others = alternate(5, *(lambda p=p: _usage(p, 2, 50) for p in (base, *grown.values())))
+    for name, side in zip(grown, others, strict=True):
+        for key, unit in (("time", "s"), ("memory", "MB")):
+            yield row(f"Ten times the {name}: {key}", *_pick(key, side, small), unit, "<= 12")

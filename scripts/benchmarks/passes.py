@@ -1,0 +1,40 @@
+"""A pass per row, shuffle included, against scikit-learn's SGDClassifier."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from sklearn.linear_model import SGDClassifier
+
+from common import alternate, random_data, real_data, row, seconds
+from dprr_mpi import train_simulated
+
+EPOCHS, ROW_STEP = 20, 0.003
+
+
+def _compare(name: str, a: Any, y: Any, target: str) -> str:
+    """The peer runs without a penalty, its fastest form; ours includes its prox."""
+    peer = SGDClassifier(
+        "log_loss",
+        penalty=None,
+        learning_rate="constant",
+        eta0=ROW_STEP,
+        max_iter=EPOCHS,
+        tol=None,
+        fit_intercept=False,
+    )
+    settings = {"agents": 1, "epochs": EPOCHS, "step": ROW_STEP * len(y), "metrics_every": 0}
+    times = alternate(
+        9,
+        lambda: seconds(lambda: peer.fit(a, y)) / EPOCHS / len(y),
+        lambda: train_simulated(a, y, **settings).info["seconds"]["compute"] / EPOCHS / len(y),
+    )
+    return row(f"Pass per row, {name}: SGDClassifier / ours", *times, "ns", target)
+
+
+def measure(_: Path) -> Iterator[str]:
+    for name in ("a9a", "w8a"):
+        yield _compare(name, *real_data(name), ">= 4")
+    yield _compare("real-valued sparse", *random_data(100_000, 10_000, 30), ">= 2")
+    a, y = random_data(50_000, 200, 200)
+    yield _compare("dense", a.toarray(), y, ">= 2")

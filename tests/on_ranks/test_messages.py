@@ -1,0 +1,117 @@
+"""Records what really goes to MPI, from the compiled loop and from Python."""
+
+import ctypes
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+from dprr_mpi import train
+from dprr_mpi.network import mpi, rounds
+from dprr_mpi.network.channel import ROUND_TAGS
+from dprr_mpi.network.library import find_library
+from dprr_mpi.topology.catalogue import make_schedule
+from support import problem
+
+pytestmark = pytest.mark.mpi(min_size=2)
+RANK, SIZE = MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
+
+
+@pytest.fixture(params=["compiled", "plain"])
+def log(request, monkeypatch):
+    """(call, peer, tag, doubles) for every use of the run's communicator."""
+    entries, callbacks = [], []
+
+    class Recording(MPI.Intracomm):
+        def __getattribute__(self, name):
+            target = super().__getattribute__(name)
+            if name in ("handle", "improbe") or name.startswith(("Get_", "__")):
+                return target  # these involve no other rank
+
+            def recorded(*args):
+                raw = name in ("Isend", "Irecv")
+                entries.append((name, *args[1:], len(args[0])) if raw else (name,))
+                return target(*args)
+
+            return recorded
+
+    def recording_library(comm):
+        library = find_library(comm)
+        assert library, "the compiled loop should work with this MPI"
+        handle, pointer, integer = (
+            ctypes.c_int if library.handle_size == 4 else ctypes.c_void_p,
+            ctypes.c_void_p,
+            ctypes.c_int,
+        )
+        post = ctypes.CFUNCTYPE(
+            integer, pointer, integer, handle, integer, integer, handle, pointer
+        )
+
+        def wrap(name, address):
+            def recorded(*args):
+                entries.append((name, args[3], args[4], args[1]))
+                return post(address)(*args)
+
+            callbacks.append(post(recorded))
+            return ctypes.cast(callbacks[-1], pointer).value
+
+        return replace(
+            library, isend=wrap("Isend", library.isend), irecv=wrap("Irecv", library.irecv)
+        )
+
+    duplicate = mpi._duplicate
+    monkeypatch.setattr(mpi, "_duplicate", lambda *args: Recording(duplicate(*args)))
+    monkeypatch.setattr(
+        rounds, "find_library", recording_library if request.param == "compiled" else lambda _: None
+    )
+    return entries
+
+
+def train_marking_epochs(log, **settings):
+    from dprr_mpi.methods.dpg_rr import DpgRr
+
+    class Marked(DpgRr):
+        def epoch(self, t):
+            log.append(("epoch", t))
+            super().epoch(t)
+            if t == self.settings.epochs:
+                log.append(("end",))
+
+    train(*problem(seed=RANK), method=Marked, **settings)
+    return log[log.index(("epoch", 1)) : log.index(("end",))]
+
+
+@pytest.mark.parametrize(
+    ("topology", "drop"), [("periodic", 0), ("exponential", 0), ("random", 0.3)]
+)
+def test_epoch_t_is_t_rounds_on_the_schedules_edges_and_nothing_else(log, topology, drop):
+    seen = train_marking_epochs(log, epochs=6, topology=topology, drop_rate=drop, metrics_every=0)
+    graphs, expected, clock = make_schedule(topology, SIZE, 0, drop).span(0, 21), [], 0
+    for t in range(1, 7):
+        expected.append(("epoch", t))
+        for _ in range(t):
+            matrix = graphs.matrix(clock)
+            for name, weights in (("Irecv", matrix[RANK]), ("Isend", matrix[:, RANK])):
+                expected += [
+                    (name, peer, clock, 7) for peer in np.flatnonzero(weights) if peer != RANK
+                ]
+            clock += 1
+    assert len(expected) > 12
+    assert seen == expected
+
+
+def test_the_record_would_show_metrics(log):
+    seen = train_marking_epochs(log, epochs=3)
+    assert any(entry[0] == "Isend" and entry[2] not in ROUND_TAGS for entry in seen)
+
+
+def test_tags_stay_low_however_long_the_run(log):
+    network = mpi.MpiNetwork(MPI.COMM_WORLD, 60, 60)
+    network.open()
+    network.schedule, network.clock = make_schedule("ring", SIZE), 2**40 * len(ROUND_TAGS) - 3
+    network.mix(np.ones((1, 2)), 6)
+    network.close()
+    tags = {entry[2] for entry in log if entry[0] == "Isend"}
+    assert len(tags) == 6
+    assert 0 <= min(tags) <= max(tags) < 32767

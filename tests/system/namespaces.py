@@ -1,0 +1,54 @@
+"""Two hosts made from network namespaces, joined by one veth link and to nothing else."""
+
+import json
+import os
+import signal
+import subprocess
+import time
+from contextlib import contextmanager, suppress
+
+HOSTS = {"node1": "10.99.0.1", "node2": "10.99.0.2"}
+PREFIX = f"dprr{os.getpid()}"
+HOSTS_FILE = "127.0.0.1 localhost\n" + "".join(f"{ip} {name}\n" for name, ip in HOSTS.items())
+
+
+def ip(words):
+    return subprocess.run(["ip", *words.split()], check=True, capture_output=True, text=True).stdout
+
+
+def set_link(state):
+    ip(f"-n {PREFIX}-node2 link set eth0 {state}")
+    time.sleep(1.5 * (state == "up"))  # MPI passes over an interface that is still coming up
+
+
+def bytes_across():
+    counters = json.loads(ip(f"-n {PREFIX}-node1 -j -s link show eth0"))[0]["stats64"]
+    return counters["rx"]["bytes"] + counters["tx"]["bytes"]
+
+
+def pids(host):
+    return [int(pid) for pid in ip(f"netns pids {PREFIX}-{host}").split()]
+
+
+@contextmanager
+def two_hosts():
+    try:
+        for host in HOSTS:
+            ip(f"netns add {PREFIX}-{host}")
+        ip(f"link add eth0 netns {PREFIX}-node1 type veth peer name eth0 netns {PREFIX}-node2")
+        for host, address in HOSTS.items():
+            for words in (
+                f"address add {address}/24 dev eth0",
+                "link set lo up",
+                "link set eth0 up",
+            ):
+                ip(f"-n {PREFIX}-{host} {words}")
+        set_link("up")
+        yield
+    finally:
+        for host in HOSTS:
+            with suppress(subprocess.CalledProcessError):
+                for pid in pids(host):
+                    with suppress(ProcessLookupError):
+                        os.kill(pid, signal.SIGKILL)
+                ip(f"netns delete {PREFIX}-{host}")

@@ -1,0 +1,82 @@
+"""The example hostfiles, on hosts that share nothing but a link."""
+
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+import namespaces
+import support
+from dprr_mpi import load_result
+from support import ROOT, assert_same_run, call, module, simulate, the_error, wait_for
+
+pytestmark = pytest.mark.system
+ENTER = str(Path(__file__).with_name("enter-host"))
+MPICH = str(Path(sys.executable).with_name("mpirun"))
+LAUNCHERS = {
+    "mpich": f"env UCX_TLS=tcp,self UCX_NET_DEVICES=eth0 {MPICH} -f {ROOT}/hostfiles/mpich "
+    f"-launcher ssh -launcher-exec {ENTER}",
+    "openmpi": f"env MPI4PY_LIBMPI=libmpi.so.40 mpirun.openmpi --hostfile {ROOT}/hostfiles/openmpi "
+    f"--mca pml ob1 --mca btl tcp,self --mca plm_rsh_agent {ENTER} --bind-to none",
+}
+FLAGS = "--data shard-{rank} --topology ring --rounds 40 --epochs 400"
+
+
+@pytest.fixture(params=LAUNCHERS)
+def launch(request, tmp_path, monkeypatch):
+    a, y = support.problem(rows=400, features=50)
+    for name in ("job", *namespaces.HOSTS):
+        Path(name).mkdir()
+    for rank in range(4):
+        support.write_libsvm(f"shard-{rank}", a[rank::4], y[rank::4])
+        shutil.copy(f"shard-{rank}", f"node{rank // 2 + 1}")
+    Path("hosts").write_text(namespaces.HOSTS_FILE)
+    monkeypatch.setenv("CLUSTER", namespaces.PREFIX)
+    monkeypatch.setenv("CLUSTER_ROOT", str(tmp_path))
+    with namespaces.two_hosts():
+        yield lambda flags: [
+            ENTER,
+            "node1",
+            LAUNCHERS[request.param],
+            "-n 4",
+            shlex.join(module("run", flags)),
+        ]
+
+
+def test_traffic_crosses_the_link_and_the_bits_are_the_simulators(launch):
+    before = namespaces.bytes_across()
+    assert "on 2 hosts" in call(launch(f"{FLAGS} --out out")).stdout
+    result = load_result("node1/out")
+    assert_same_run(result, simulate(FLAGS, 4))
+    assert result.info["hosts"] == ["node1", "node1", "node2", "node2"]
+    # Two of the ring's four edges join the hosts.
+    assert namespaces.bytes_across() - before > result.info["final"]["bytes_sent"] / 2
+    assert sorted(path.name for path in Path("node2").iterdir()) == ["shard-2", "shard-3"]
+
+
+def test_a_cut_link_is_named_and_the_run_resumes_from_each_hosts_own_disk(launch):
+    command = launch(
+        f"{FLAGS} --out out --checkpoint-every 20 --resume --stall-timeout 3 --metrics-every 0"
+    )
+    with support.started(command) as job:
+        wait_for(lambda: list(Path("node2/out/checkpoints").glob("*0060.npz")))
+        namespaces.set_link("down")
+        done = support.finish(job, None, 60)
+    assert "stalled for 3 s" in the_error(done)
+    assert "on node2" in the_error(done)
+    assert " round " in the_error(done)
+    wait_for(lambda: not namespaces.pids("node1"))
+    wait_for(
+        lambda: (
+            not [
+                1
+                for pid, _, words in support.processes()
+                if pid in namespaces.pids("node2") and b"python" in words[0]
+            ]
+        )
+    )
+    namespaces.set_link("up")
+    assert "resumed at epoch" in call(command).stdout
+    assert_same_run(load_result("node1/out"), simulate(f"{FLAGS} --metrics-every 0", 4))

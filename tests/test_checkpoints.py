@@ -1,0 +1,217 @@
+"""No lost work: stops, damage and kills all end in the bits of an uninterrupted run."""
+
+import errno
+import itertools
+import os
+import random
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import support
+from dprr_mpi import DprrError, InputError, load_result
+from dprr_mpi.files import locked
+from dprr_mpi.results import output
+from support import METHODS, assert_same_run, module, mpirun, run, simulate, wait_for
+
+BASE = "--data synthetic:203 --test-data synthetic:50 --epochs 12 --topology random"
+JOB = f"{BASE} --out out --checkpoint-every 3 --resume"
+
+
+def stop_at(epoch):
+    calls = itertools.count()
+    return lambda: "SIGUSR1" if next(calls) == epoch else None
+
+
+def snapshot():
+    return {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("epoch", [0, 7])
+def test_a_stopped_run_resumes_to_the_same_bits(method, epoch):
+    flags = f"--method {method} --drop-rate 0.2 --metrics-every 2"
+    assert simulate(f"{JOB} {flags}", 4, stop_at(epoch)).info["final"]["epoch"] == epoch
+    assert not Path("out/result.npz").exists()
+    resumed = simulate(f"{JOB} {flags}", 4, stop_at(1))
+    assert resumed.info["final"]["epoch"] == epoch + 1
+    simulate(f"{JOB} {flags}", 4)
+    assert_same_run(load_result("out"), simulate(f"{BASE} {flags}", 4))
+    assert (np.diff(load_result("out").metrics["seconds"]) > 0).all()
+
+
+@pytest.mark.parametrize("damage", ["missing", "empty", "cut", "flipped"])
+def test_a_damaged_checkpoint_costs_one_interval(damage):
+    simulate(JOB, 4, stop_at(9))
+    path = Path("out/checkpoints/rank-0002-epoch-00000009.npz")
+    whole = path.read_bytes()
+    path.unlink()
+    if damage != "missing":
+        flipped = whole[:-600] + bytes([whole[-600] ^ 1]) + whole[-599:]
+        path.write_bytes({"empty": b"", "cut": whole[:900], "flipped": flipped}[damage])
+    with Path("out/metrics.csv").open("a") as metrics:
+        metrics.write("10,0.3")
+    assert simulate(JOB, 4, stop_at(0)).info["final"]["epoch"] == 6
+    simulate(JOB, 4)
+    assert_same_run(load_result("out"), simulate(BASE, 4))
+
+
+def test_a_full_disk_costs_one_interval(monkeypatch):
+    savez, calls = np.savez, itertools.count()
+
+    def filling(stream, **arrays):
+        savez(stream, **arrays)
+        if next(calls) == 10:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(np, "savez", filling)
+    with pytest.raises(DprrError, match="rank-0002-epoch-00000009.npz: No space"):
+        simulate(JOB, 4)
+    assert simulate(JOB, 4, stop_at(0)).info["final"]["epoch"] == 6
+    simulate(JOB, 4)
+    assert_same_run(load_result("out"), simulate(BASE, 4))
+
+
+def test_a_rank_without_its_checkpoints_does_not_erase_the_others():
+    simulate(JOB, 4, stop_at(9))
+    for path in Path("out/checkpoints").glob("rank-0001*"):
+        path.unlink()
+    before = snapshot()
+    with pytest.raises(InputError, match="rank 1 lacks it"):
+        simulate(JOB, 4)
+    assert snapshot() == before
+
+
+@pytest.mark.parametrize(
+    ("flags", "agents", "message"),
+    [
+        ("--lam 0.1", 4, "--lam is 0.1, not 0.0005"),
+        ("--data synthetic:204", 4, "the training data has changed"),
+        ("--epochs 11", 4, "--epochs is 11, below 12"),
+        ("", 3, "3 agents, not 4"),
+    ],
+)
+def test_changes_are_refused_by_name(flags, agents, message):
+    simulate(JOB, 4, stop_at(5))
+    before = snapshot()
+    with pytest.raises(InputError, match=message):
+        simulate(f"{JOB} {flags}", agents)
+    assert snapshot() == before
+
+
+@pytest.mark.parametrize("every", [0, 5])
+def test_a_finished_run_is_left_alone_or_extended_with_its_step(every):
+    job = f"{JOB} --checkpoint-every {every}"
+    step = simulate(job, 4).info["step"]
+    before = snapshot()
+    assert simulate(job, 4) is None
+    assert snapshot() == before
+    simulate(f"{job} --epochs 20", 4)
+    assert_same_run(load_result("out"), simulate(f"{BASE} --epochs 20 --step {step!r}", 4))
+    assert_same_run(load_result("out"), simulate("--config out/run.json --out again", 4))
+
+
+def test_a_run_that_met_its_tol_goes_on_only_for_a_smaller_one():
+    flags = "--method dpg-vr --epochs 500 --tol"
+    simulate(f"{JOB} {flags} 1e-2", 4)
+    assert simulate(f"{JOB} {flags} 1e-2", 4) is None
+    simulate(f"{JOB} {flags} 1e-3", 4)
+    assert_same_run(load_result("out"), simulate(f"{BASE} {flags} 1e-3", 4))
+
+
+def test_results_are_replaced_only_when_asked_and_only_by_a_run_that_starts():
+    simulate(JOB, 4)
+    before = snapshot()
+    for flags in (
+        "",
+        "--overwrite --data absent",
+        "--overwrite --init absent",
+        "--overwrite --resume",
+    ):
+        with pytest.raises(InputError):
+            simulate(f"{BASE} --out out {flags}", 4)
+    assert snapshot() == before
+    simulate(f"{BASE} --out out --overwrite --epochs 2", 3)
+    assert load_result("out").x.shape == (3, 123)
+    assert not list(Path("out/checkpoints").iterdir())
+
+
+def test_two_runs_cannot_share_a_folder(monkeypatch):
+    monkeypatch.setattr(output, "LOCK_SECONDS", 0.1)
+    Path("out").mkdir()
+    with locked(Path("out/.lock"), 0), pytest.raises(InputError, match="another run is writing"):
+        simulate(JOB, 4)
+
+
+LONG = "--data synthetic:30000 --epochs 1200 --rounds 20 --drop-rate 0.1"
+
+
+@pytest.fixture(scope="module")
+def uninterrupted():
+    return simulate(LONG, 3)
+
+
+@pytest.mark.launches
+@pytest.mark.parametrize(
+    ("name", "target"),
+    [
+        ("SIGUSR1", "launcher"),
+        ("SIGTERM", "launcher"),
+        ("SIGINT", "launcher"),
+        ("SIGTERM", "rank"),
+        ("SIGINT", "rank"),
+    ],
+)
+def test_signals_stop_all_ranks_with_a_checkpoint(name, target, uninterrupted):
+    with support.started(mpirun(3) + module("run", f"{LONG} --out out")) as job:
+        wait_for(lambda: support.epochs_logged("out") > 5)
+        os.kill(
+            job.pid if target == "launcher" else support.ranks_of(job)[2], getattr(signal, name)
+        )
+        if support.on_open_mpi() and target == "launcher" and name != "SIGUSR1":
+            # Its launcher waits a second before it passes the signal on, and has its own status.
+            job.communicate(timeout=30)
+        else:
+            assert f"stopped by {name}" in support.finish(job, 75, 30).stdout
+            epochs = [path.name.partition("epoch")[2] for path in Path("out/checkpoints").iterdir()]
+            assert epochs == epochs[:1] * 3
+    run(3, f"{LONG} --out out --resume")
+    assert_same_run(load_result("out"), uninterrupted)
+
+
+@pytest.mark.launches
+def test_time_limit_and_a_checkpoint_folder_per_rank(uninterrupted):
+    def launch(flags, status):
+        ranks = [
+            module("run", f"{LONG} --out out --resume --checkpoint-dir node{j} {flags}")
+            for j in range(3)
+        ]
+        support.call(
+            [*mpirun(1), *ranks[0], ":", "-n", "1", *ranks[1], ":", "-n", "1", *ranks[2]], status
+        )
+
+    launch("--time-limit 0.01", 75)
+    assert [len(list(Path(f"node{j}").iterdir())) for j in range(3)] == [1, 1, 1]
+    launch("", 0)
+    assert_same_run(load_result("out"), uninterrupted)
+
+
+@pytest.mark.launches
+@pytest.mark.parametrize("seed", range(int(os.environ.get("DPRR_TEST_KILLS", 4))))
+def test_kill_9_at_a_random_moment(seed, uninterrupted):
+    """Odd seeds kill the launcher. Checkpoints take much of the time, so many kills hit one."""
+    chance, flags = random.Random(seed), f"{LONG} --out out --checkpoint-every 4 --resume"
+    with support.started(mpirun(3) + module("run", flags)) as job:
+        ranks = wait_for(lambda: len(found := support.ranks_of(job)) == 3 and found)
+        if seed % 10 < 8:
+            epoch = chance.randrange(1100)
+            wait_for(lambda: support.epochs_logged("out") >= epoch)
+        time.sleep(chance.random() * (0.01 if seed % 10 < 8 else 0.5))
+        os.kill(job.pid if seed % 2 else ranks[chance.randrange(3)], signal.SIGKILL)
+        job.wait(60)
+        wait_for(lambda: not set(ranks.values()) & {pid for pid, _, _ in support.processes()})
+    run(3, flags)
+    assert_same_run(load_result("out"), uninterrupted)

@@ -1,0 +1,216 @@
+"""CSV, TSV, .npy, .npz and .mat."""
+
+import gzip
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import io, sparse
+
+from dprr_mpi import InputError
+from dprr_mpi.data import matrices, records, tables
+from support import dense, load, problem, simulate, write_libsvm
+
+CLEAN = "größe,b,kind\n1.5,-2,oui\n0.25,1000,non\n3,0,oui\n"
+ROWS = [[1.5, -2], [0.25, 1000], [3, 0]]
+
+
+def read(content, flags="--label kind", name="t.csv"):
+    Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return load(f"--data {name} {flags}").data
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.rstrip(),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", " , "),
+        CLEAN.replace(",", ";"),
+        CLEAN.replace(",", ";").replace(".", ","),
+        CLEAN.replace(",", ";").replace(".", ",").replace("1000", "1.000"),
+        CLEAN.replace("1000", '"1,000"').replace("-", "\u2212"),
+        CLEAN.replace("1.5", '"1,5"').replace("0.25", '"0,25"'),
+        "sep=|\n" + CLEAN.replace(",", "|"),
+        "".join('"' + line.replace(",", '","') + '"\n' for line in CLEAN.splitlines()),
+        "Survey, 2026\n\n" + CLEAN,
+        "Survey,,\n,,\n" + CLEAN,
+        CLEAN.replace("\n", "\n\n,,\n"),
+        CLEAN.replace("\n", ",,\n"),
+        "".join(f",{line}\n" for line in CLEAN.splitlines()),
+        pytest.param(gzip.compress(CLEAN.encode()), id="gzip"),
+    ],
+)
+def test_spellings_of_the_same_table(content):
+    data = read(content)
+    np.testing.assert_array_equal(dense(data.shards[0]), ROWS)
+    assert data.shards[0].y.tolist() == [1, -1, 1]
+    assert (data.schema.columns, data.schema.classes.positive) == (("größe", "b"), "oui")
+
+
+def test_a_guessed_code_page_is_mentioned_and_can_be_named():
+    content = "цена,y\n1,0\n2,1\n".encode("cp1251")
+    assert "--encoding" in read(content, "").notes[0]
+    assert read(content, "--encoding cp1251").schema.columns == ("цена",)
+
+
+@pytest.mark.parametrize(
+    "flags", ["--label 2 --exclude id", "--label -3 --exclude 1", "--exclude ID"]
+)
+def test_columns_by_name_or_position(flags):
+    data = read("id,Class,a,b\nx7,1,1.5,-2\nx8,0,.25,1e3\nx9,1.0,3,0\n", flags)
+    np.testing.assert_array_equal(dense(data.shards[0]), ROWS)
+
+
+def test_a_table_without_a_header():
+    data = read(CLEAN.partition("\n")[2], "--label -1")
+    np.testing.assert_array_equal(dense(data.shards[0]), ROWS)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("1000", ""), r"line 3, column 2 \('b'\): the cell is empty.*--exclude 'b'"),
+        (CLEAN.replace("1000", "red"), "line 3, column 2.*'red' is not a finite number.*--exclude"),
+        *(
+            (CLEAN.replace("1000", cell), "line 3, column 2")
+            for cell in ("nan", "inf", "1_0", "5%")
+        ),
+        (CLEAN.replace("non", ""), "line 3, column 3.*label is missing"),
+        (CLEAN.replace("1000", "1,000"), "line 3: 4 cells"),
+        (CLEAN.replace("1000,", ""), "line 3: 2 cells"),
+        (CLEAN.replace("non", '"non'), "line 3.*quote"),
+        (CLEAN.replace("0.25", '"0,25"'), "line 3, column 1.*--decimal"),
+        ("a;kind\n1.234;x\n2;y\n", "line 2, column 1.*--decimal"),
+        ('a,kind\n"1,234",x\n2,y\n', "line 2, column 1.*--decimal"),
+        (",a,kind\n0,5,x\n1,6,y\n", "column 1 has no name.*--exclude 1"),
+        (CLEAN.replace("größe", "b"), "several columns are named 'b'"),
+        (CLEAN.replace("kind", "sort"), "--label kind: no such column; its columns are 'größe'"),
+        (CLEAN + "Total,998,oui\n", "line 5: looks like a row of totals"),
+        ("a,b,kind\n", "no rows"),
+        (b"PK\x03\x04 and so on", "workbook"),
+    ],
+)
+def test_what_is_ambiguous_is_refused_with_its_place(content, message, monkeypatch):
+    monkeypatch.setattr(tables, "BLOCK_CELLS", 3)
+    with pytest.raises(InputError, match=f"t.csv.*{message}"):
+        read(content)
+
+
+@pytest.mark.parametrize("first", ["0,1,2", "NA,7,1"])
+def test_a_doubtful_header_is_not_guessed(first):
+    with pytest.raises(InputError, match="--header"):
+        read(f"{first}\n4,5,0\n5,6,1\n", "--label -1")
+    assert read(f"{first}\n4,5,0\n5,6,1\n", "--label -1 --header yes").total == 2
+
+
+def test_limits_on_width_and_line_length():
+    with pytest.raises(InputError, match="100,000 columns"):
+        read("1," * 200_000 + "1\n")
+    with pytest.raises(InputError, match="line 1: longer than the limit"):
+        read("1" * (records.LONGEST_LINE + 2))
+
+
+def test_files_of_ranks_and_test_files_are_matched_by_column_name():
+    Path("p0.csv").write_text("a,b,y\n1,2,u\n")
+    Path("p1.csv").write_text("y;b;a\nv;4;3,5\n")
+    Path("test.csv").write_text("b,note,y,a\n6,hello,u,5\n")
+    run = load("--data p{rank}.csv --test-data test.csv", agents=2)
+    assert [dense(shard).tolist() for shard in run.data.shards] == [[[1, 2]], [[3.5, 4]]]
+    assert np.vstack([dense(shard) for shard in run.test.shards]).tolist() == [[5, 6]]
+    Path("p1.csv").write_text("y,b,c\nv,4,3\n")
+    with pytest.raises(InputError, match="only one of p0.csv and p1.csv has 'a', 'c'"):
+        load("--data p{rank}.csv", agents=2)
+
+
+def save_in_every_format(stem, a, y):
+    table, csr = np.column_stack([a, y]), sparse.csr_array(a)
+    write_libsvm(f"{stem}.svm", a, y)
+    for ending, delimiter in (("csv", ","), ("tsv", "\t")):
+        header = delimiter.join([*map("f{}".format, range(a.shape[1])), "y"])
+        np.savetxt(f"{stem}.{ending}", table, "%.17g", delimiter, header=header, comments="")
+    np.save(f"{stem}.npy", table)
+    np.save(f"{stem}-f.npy", np.asfortranarray(a))
+    np.save(f"{stem}-f-y.npy", y)
+    np.savez_compressed(f"{stem}.npz", X=a, y=y)
+    np.savez(f"{stem}-named.npz", rows=a, noise=a + 1, answer=np.where(y > 0, "yes", "no"))
+    sparse.save_npz(f"{stem}-csr.npz", sparse.csr_array(table))
+    sparse.save_npz(f"{stem}-csc.npz", sparse.csc_array(table))
+    io.savemat(f"{stem}.mat", {"A": a, "L": y})
+    io.savemat(f"{stem}-t.mat", {"A": csr.T, "y": y})
+
+
+FORMATS = [
+    ".csv",
+    ".tsv",
+    ".npy --label -1",
+    "-f.npy --label {stem}-y.npy",
+    ".npz",
+    "-named.npz --matrix rows --label answer",
+    "-csr.npz --label -1",
+    "-csc.npz --label 8",
+    ".mat",
+    "-t.mat",
+]
+
+
+@pytest.mark.parametrize("density", [0.3, 0.8, 1])
+@pytest.mark.parametrize(
+    "flags", ["", "--scale --intercept --partition by-label", "--partition dirichlet:1", "per rank"]
+)
+def test_every_format_gives_the_same_model(density, flags, monkeypatch):
+    monkeypatch.setattr(matrices, "BLOCK_ENTRIES", 50)
+    a, y = problem(density=density)
+    save_in_every_format("d", a, y)
+    for j in range(3 * (flags == "per rank")):
+        save_in_every_format(f"d{j}", a[j::3], y[j::3])
+    stem, flags = ("d{rank}", "") if flags == "per rank" else ("d", flags)
+    expected = simulate(f"--epochs 5 {flags} --data {stem}.svm", 3).iterates
+    assert np.count_nonzero(expected)
+    for ending in FORMATS:
+        np.testing.assert_array_equal(
+            simulate(f"--epochs 5 {flags} --data {stem}{ending}", 3).iterates, expected
+        )
+
+
+class Trap:
+    def __reduce__(self):
+        return Path.touch, (Path("unpickled"),)
+
+
+def test_nothing_is_unpickled():
+    np.save("a.npy", np.array([[Trap()]]))
+    np.savez("a.npz", X=np.ones((1, 2)), y=np.array([Trap()]))
+    for name in ("a.npy", "a.npz"):
+        with pytest.raises(InputError, match="never unpickled"):
+            load(f"--data {name} --label 1")
+    assert not Path("unpickled").exists()
+
+
+def test_bad_arrays_are_refused():
+    a, y = problem()
+    save_in_every_format("d", a, y)
+    for name in ("d.npy", "d.npz", "d.mat"):
+        Path(name).write_bytes(Path(name).read_bytes()[:900])
+    a[41, 2] = np.nan
+    np.savez("nan.npz", X=a, y=y)
+    np.savez("short.npz", X=a, y=y[1:])
+    np.savez(
+        "index.npz", format="csr", shape=[2, 2], data=[1.0], indices=[9], indptr=[0, 1, 1], y=[0, 1]
+    )
+    for flags, message in {
+        "d.npy --label 8": "ends before its array does",
+        "d.npz": "damaged",
+        "d.mat": "damaged",
+        "index.npz": "damaged",
+        "nan.npz": "row 42, column 3",
+        "short.npz": "60 rows, but labels",
+        "d-csr.npz": "--label",
+        "d-named.npz": "--matrix",
+        "d-f.npy --label d-f-y.npy --test-data other.npy": "several data files",
+    }.items():
+        with pytest.raises(InputError, match=message):
+            load(f"--data {flags}")
