@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import re
 import shutil
 from pathlib import Path
@@ -55,6 +56,17 @@ def test_the_result_folder_keeps_the_contract():
         word in printed
         for word in ("epoch 10/20", "consensus", "non-zeros", "accuracy", "exchange")
     )
+
+
+def test_an_ascii_locale_and_a_closed_pipe_do_not_cost_the_run():
+    Path("t.csv").write_text("a,y\n1,sí\n2,no\n", encoding="utf-8")
+    command = module("simulate", "--data t.csv --agents 2 --overwrite --out out")
+    assert "s\\xed" in call(command, env=os.environ | {"PYTHONIOENCODING": "ascii"}).stdout
+    reader, writer = os.pipe()
+    os.close(reader)
+    call([*command, "--epochs", "7"], stdout=writer)
+    os.close(writer)
+    assert load_result("out").info["final"]["epoch"] == 7
 
 
 def test_help_is_grouped_and_lists_every_flag():

@@ -35,6 +35,8 @@ def _from_toml(path: Path) -> dict[str, Any]:
             if name.replace("-", "_") in flat:
                 raise InputError(f"{path}: {name} is set twice")
             flat[name.replace("-", "_")] = item
+    if not flat:
+        raise InputError(f"{path}: holds no settings")
     return flat
 
 

@@ -6,23 +6,17 @@ from contextlib import suppress
 from pathlib import Path
 from time import monotonic
 
-_LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun", "srun")
+from dprr_mpi.network.launcher import launcher_pid
+
 BAR_WIDTH = 20
 
 
 def person_is_watching() -> bool:
     """A rank's own output says little: MPICH gives it a pipe and Open MPI a terminal, wherever
     the launcher's output goes. So look at the launcher's, where it is among our ancestors."""
-    pid = os.getppid()
-    with suppress(OSError, ValueError):
-        while pid > 1:
-            status = Path(f"/proc/{pid}/stat").read_text()
-            name, _, rest = status.partition("(")[2].rpartition(")")
-            if name.startswith(_LAUNCHERS):
-                return str(Path(f"/proc/{pid}/fd/1").readlink()).startswith(
-                    ("/dev/pts", "/dev/tty")
-                )
-            pid = int(rest.split()[1])
+    with suppress(OSError):
+        if pid := launcher_pid():
+            return str(Path(f"/proc/{pid}/fd/1").readlink()).startswith(("/dev/pts", "/dev/tty"))
     return sys.stdout.isatty() and "OMPI_COMM_WORLD_RANK" not in os.environ
 
 

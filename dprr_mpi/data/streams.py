@@ -77,12 +77,12 @@ def open_text(path: Path, encoding: str | None) -> Iterator[IO[str]]:
 
 
 def repair(text: str) -> str:
-    """Read text that was not UTF-8 as Windows-1252. Other text is returned as it is."""
-    try:
-        text.encode()
-    except UnicodeEncodeError:
-        return text.encode(errors="surrogateescape").decode("cp1252", "backslashreplace")
-    return text
+    """Read the bytes that were not UTF-8 as Windows-1252. Other text is returned as it is."""
+    return re.sub(
+        "[\udc80-\udcff]+",
+        lambda bad: bad[0].encode(errors="surrogateescape").decode("cp1252", "backslashreplace"),
+        text,
+    )
 
 
 def read_text(path: Path, limit: int = 2**28) -> str:

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,18 @@ def launched() -> tuple[int, int, str]:
         if os.environ.get(size, "").isdigit():
             return int(os.environ[size]), int(os.environ.get(rank, 0)), name
     return 1, 0, ""
+
+
+def launcher_pid() -> int | None:
+    """Return the launcher's process, if it is among this one's ancestors (Linux only)."""
+    pid = os.getppid()
+    with suppress(OSError, ValueError):
+        while pid > 1:
+            name, _, rest = Path(f"/proc/{pid}/stat").read_text().partition("(")[2].rpartition(")")
+            if name.startswith(("mpirun", "mpiexec", "orterun", "prterun", "srun")):
+                return pid
+            pid = int(rest.split()[1])
+    return None
 
 
 def load_mpi() -> Any:

@@ -22,7 +22,7 @@ T = TypeVar("T")
 Communicator = MPI.Comm
 
 # Polls before a waiting rank offers its core to others, where each rank has a core to itself.
-SPINS = 2000
+SPINS = 100
 
 
 class MpiNetwork(Network):

@@ -5,11 +5,12 @@ import os
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from dprr_mpi.errors import InputError
-from dprr_mpi.network.launcher import check_launcher, load_mpi
+from dprr_mpi.network.launcher import check_launcher, is_open_mpi, launcher_pid, load_mpi
 
 if TYPE_CHECKING:
     from dprr_mpi.network.mpi import MpiNetwork
@@ -49,7 +50,25 @@ def finish() -> None:
 def abort(status: int) -> NoReturn:
     """End all ranks, including those that do not answer."""
     sys.stderr.flush()
+    if is_open_mpi() and (pid := launcher_pid()):
+        _start_reaper(pid)
     time.sleep(0.2)  # the launcher must pass our message on before it kills everything
     with watchdog(10):
         load_mpi().COMM_WORLD.Abort(status)
     os._exit(status)
+
+
+def _start_reaper(pid: int) -> None:
+    from subprocess import DEVNULL, Popen
+
+    with suppress(OSError, AttributeError):  # no pidfd on this system
+        launcher = os.pidfd_open(pid)
+        command = [sys.executable, "-I", str(Path(__file__).with_name("reaper.py")), str(launcher)]
+        Popen(
+            command,
+            stdin=DEVNULL,
+            stdout=DEVNULL,
+            stderr=DEVNULL,
+            pass_fds=[launcher],
+            start_new_session=True,
+        )

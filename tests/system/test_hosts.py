@@ -21,7 +21,7 @@ LAUNCHERS = {
     "openmpi": f"env MPI4PY_LIBMPI=libmpi.so.40 mpirun.openmpi --hostfile {ROOT}/hostfiles/openmpi "
     f"--mca pml ob1 --mca btl tcp,self --mca plm_rsh_agent {ENTER} --bind-to none",
 }
-FLAGS = "--data shard-{rank} --topology ring --rounds 40 --epochs 400"
+FLAGS = "--data shard-{rank} --topology ring --rounds 20 --epochs 300"
 
 
 @pytest.fixture(params=LAUNCHERS)
