@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,8 +31,7 @@ from dprr_mpi.training import Epoch, Training
 _PER_RANK = ("checkpoint_dir", "progress", "time_limit")
 
 
-@dataclass(frozen=True)
-class Custom:
+class Custom(NamedTuple):
     """Objects from the Python API. Each takes the place of the setting with its name."""
 
     data: Callable[[Needs], Sources] | None = None
@@ -46,8 +44,7 @@ class Custom:
     callback: Callable[[Epoch], object] | None = None
 
 
-@dataclass
-class Assembly:
+class Assembly(NamedTuple):
     """A run with its data loaded, before its starting point and step are set."""
 
     network: Network

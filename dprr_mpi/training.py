@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from operator import attrgetter
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,8 +35,7 @@ class Epoch:
     metrics: Metrics | None
 
 
-@dataclass
-class Observers:
+class Observers(NamedTuple):
     """`record` takes each row of metrics, and `progress` every epoch. `wish` returns this
     process's reason to stop early, if it has one."""
 
@@ -63,7 +62,10 @@ class Training:
         problem, meter = self.method.problem, self.meter
         self.x_sum = np.zeros_like(self.method.x)
         origin = problem.prox(np.zeros((1, problem.width)), 1.0)[0]
-        self.baseline = max(meter.objective(origin), meter.objective(meter.mean(self.method.x)))
+        start = meter.mean(self.method.x)
+        self.baseline = max(
+            map(meter.objective, [origin] if np.array_equal(origin, start) else [origin, start])
+        )
         self._began: float | None = None
 
     @np.errstate(all="ignore")  # overflow is reported once, as divergence

@@ -1,6 +1,6 @@
 """Partitions, what agents agree on, and scaling."""
 
-import tracemalloc
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +11,7 @@ from sklearn.preprocessing import StandardScaler
 
 from dprr_mpi import InputError
 from dprr_mpi.data import libsvm
-from dprr_mpi.data.formats import open_source
-from dprr_mpi.data.shards import read_shards
-from dprr_mpi.data.source import Needs
-from dprr_mpi.settings import FileSettings
-from support import dense, load, problem, simulate, write_libsvm
+from support import call, dense, load, problem, simulate, write_libsvm
 
 PARTITIONS = ["shuffled", "contiguous", "by-label", "dirichlet:0.05", "dirichlet:1e-300"]
 
@@ -90,24 +86,29 @@ def test_fewer_rows_than_agents(partition):
         row_numbers([0, 1, 0], 4, f"--partition {partition}")
 
 
+GROWTH = """
+import re, sys, types
+from dprr_mpi.data.formats import open_source
+from dprr_mpi.data.shards import read_shards
+from dprr_mpi.data.source import Needs
+from dprr_mpi.settings import FileSettings
+def peak():
+    return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+before = peak()
+group = types.SimpleNamespace(size=int(sys.argv[1]), agents=range(1), allgather=list)
+read_shards(group, open_source("d", FileSettings(), Needs()), sys.argv[2], 0)
+print(peak() - before)
+"""
+
+
 @pytest.mark.parametrize("partition", PARTITIONS[:3])
-def test_a_ranks_memory_follows_its_share(partition, monkeypatch):
-    monkeypatch.setattr(libsvm, "BLOCK_BYTES", 2**14)
-    write_libsvm("d", *problem(rows=20_000, features=20))
-
-    class OneOf:
-        agents = range(1)
-        allgather = staticmethod(list)
-
-    def peak(size):
-        OneOf.size = size
-        tracemalloc.start()
-        read_shards(OneOf(), open_source("d", FileSettings(), Needs()), partition, 0)
-        used = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return used
-
-    assert peak(10) < peak(1) / 4
+def test_a_ranks_memory_follows_its_share(partition):
+    row = " ".join(f"{k}:2" for k in range(1, 40))
+    Path("d").write_text(f"0 {row}\n1 {row}\n" * 100_000)
+    alone, one_of_ten = (
+        int(call([sys.executable, "-c", GROWTH, size, partition]).stdout) for size in ("1", "10")
+    )
+    assert one_of_ten < alone / 4
 
 
 def test_scaling_is_standard_and_keeps_sparse_columns_sparse():

@@ -1,7 +1,8 @@
 """Loads the agents' shards, and has the agents agree on what they mean."""
 
 import zlib
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,7 @@ from dprr_mpi.group import Group
 from dprr_mpi.settings import DataSettings
 
 
-@dataclass(frozen=True)
-class Shard:
+class Shard(NamedTuple):
     rows: Rows
     y: Floats
 
@@ -30,8 +30,7 @@ class Shard:
         return checksum
 
 
-@dataclass(frozen=True)
-class Dataset:
+class Dataset(NamedTuple):
     shards: list[Shard]  # of this process's agents
     sizes: list[int]  # of all agents
     schema: Schema

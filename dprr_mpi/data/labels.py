@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,8 +36,7 @@ def distinct(labels: Array) -> Array:
     return np.unique(labels, return_counts=True)[0]
 
 
-@dataclass(frozen=True)
-class Classes:
+class Classes(NamedTuple):
     """The names of -1 and +1. If `rest`, every class but the positive one is -1."""
 
     negative: str

@@ -3,7 +3,6 @@
 import codecs
 import re
 from collections.abc import Iterator
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +31,7 @@ class LibsvmSource(Source):
         self._path, self._settings, self._needs = path, settings, needs
         self._parser = Parser(settings.max_features)
         self._words = False
-        self._text, self._line = b"", 1
+        self._text, self._line = memoryview(b""), 1
 
     def blocks(self) -> Iterator[Block]:
         self._line, first = 1, True
@@ -46,43 +45,33 @@ class LibsvmSource(Source):
                 yield Block(self._parser.rows, self._rows, self._labels)
             self._line += self._parser.lines
 
-    @cached_property
-    def _encoding(self) -> str | None:
-        return streams.marked_encoding(self._path) or self._settings.encoding
-
-    def _chunks(self) -> Iterator[bytes]:
-        if self._encoding:
-            with streams.open_text(self._path, self._encoding) as text:
-                while chunk := text.read(BLOCK_BYTES).encode():
-                    yield chunk
-        else:
-            with streams.open_binary(self._path) as stream:
-                while chunk := stream.read(BLOCK_BYTES):
-                    # Finishing the line here saves copying the block again to join its parts.
-                    yield chunk + stream.readline(BLOCK_BYTES)
-
-    def _whole_lines(self) -> Iterator[bytes]:
-        rest, mark = b"", codecs.BOM_UTF8
-        for chunk in self._chunks():
-            text = rest + chunk
-            # A last carriage return waits, as a newline may follow it.
-            end = max(text.rfind(b"\n"), text.rfind(b"\r", 0, -1)) + 1
-            rest = text[end:]
-            if end:
-                yield _with_newlines(text[:end].removeprefix(mark))
-                mark = b""
-            if len(rest) > LONGEST_LINE:
-                raise InputError(
-                    f"{self.name}, line {self._line}: longer than the limit of "
-                    f"{LONGEST_LINE >> 20} MiB"
-                )
-        yield _with_newlines(rest.removeprefix(mark).rstrip(b"\x1a") + b"\n")
+    def _whole_lines(self) -> Iterator[memoryview]:
+        """Each block lives in one buffer, which the next overwrites."""
+        buffer, filled, mark = bytearray(BLOCK_BYTES), 0, codecs.BOM_UTF8
+        with streams.open_utf8(self._path, self._settings.encoding) as read_into:
+            while count := read_into(memoryview(buffer)[filled:]):
+                filled += count
+                end = buffer.rfind(b"\n", 0, filled) + 1
+                # A last carriage return waits, as a newline may follow it.
+                end = max(end, buffer.rfind(b"\r", end, filled - 1) + 1)
+                if end:
+                    yield _with_newlines(buffer, len(mark) * buffer.startswith(mark), end)
+                    buffer[: filled - end], filled, mark = buffer[end:filled], filled - end, b""
+                elif filled >= LONGEST_LINE:
+                    limit = f"{LONGEST_LINE >> 20} MiB"
+                    raise InputError(
+                        f"{self.name}, line {self._line}: longer than the limit of {limit}"
+                    )
+                elif filled == len(buffer):
+                    buffer = buffer * 2
+        last = buffer[:filled].removeprefix(mark).rstrip(b"\x1a") + b"\n"
+        yield _with_newlines(last, 0, len(last))
 
     def _token(self, offset: int) -> str:
         return streams.repair(self._parser.token(offset).decode(errors="surrogateescape"))
 
     def _refuse(self, offset: int, problem: str) -> InputError:
-        line = self._line + self._text.count(b"\n", 0, offset)
+        line = self._line + bytes(self._text[:offset]).count(b"\n")
         return InputError(f"{self.name}, line {line}: {problem}")
 
     def _bad_token(self, offset: int, wanted: str) -> InputError:
@@ -134,5 +123,7 @@ def _is_word(token: str) -> bool:
     return bool(_WORD.fullmatch(token)) and not _NOT_FINITE.fullmatch(token)
 
 
-def _with_newlines(text: bytes) -> bytes:
-    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
+def _with_newlines(text: bytearray, start: int, end: int) -> memoryview:
+    if text.find(b"\r", start, end) < 0:
+        return memoryview(text)[start:end]
+    return memoryview(text[start:end].replace(b"\r\n", b"\n").replace(b"\r", b"\n"))

@@ -104,39 +104,3 @@ class Rows:
 
 def _index_type(width: int) -> type[np.unsignedinteger[Any]]:
     return np.uint16 if width <= 2**16 else np.uint32
-
-
-def _extend(array: Array, more: Array) -> None:
-    """Append in place: realloc moves pages, where a copy would double the peak memory."""
-    size = len(array)
-    array.resize(size + more.size, refcheck=False)
-    array[size:] = more.reshape(-1)
-
-
-class RowsBuilder:
-    """Collects pieces that are all dense or all sparse."""
-
-    def __init__(self, width: int = 0) -> None:
-        self._count, self._width = 0, width
-        self._dense = False
-        self._indptr = np.zeros(1, np.int64)
-        self._indices = np.empty(0, np.uint32)
-        self._values: Floats | None = None
-
-    def add(self, piece: Rows) -> None:
-        if piece.values is not None and self._values is None:
-            self._values = np.ones(len(self._indices))
-        if self._values is not None:
-            _extend(self._values, piece.entries)
-        if piece.indptr is None:
-            self._dense = True
-        else:
-            _extend(self._indptr, piece.indptr[1:] + len(self._indices))
-            _extend(self._indices, piece.indices)
-        self._count += piece.count
-        self._width = max(self._width, piece.width)
-
-    def finish(self) -> Rows:
-        if self._dense and self._values is not None:
-            return Rows.dense(self._values.reshape(self._count, self._width))
-        return Rows(self._count, self._width, self._indptr, self._indices, self._values)

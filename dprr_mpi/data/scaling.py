@@ -1,7 +1,8 @@
 """Standardises features with statistics that all agents share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +11,7 @@ from dprr_mpi.data.rows import Rows
 from dprr_mpi.group import Group
 
 
-@dataclass(frozen=True)
-class Scaling:
+class Scaling(NamedTuple):
     """A feature becomes (value - center) / scale."""
 
     center: Floats

@@ -7,9 +7,10 @@ import numpy as np
 
 from dprr_mpi.arrays import Array
 from dprr_mpi.data import partition
+from dprr_mpi.data.builder import RowsBuilder
 from dprr_mpi.data.columns import listing
 from dprr_mpi.data.formats import open_source
-from dprr_mpi.data.rows import Rows, RowsBuilder
+from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.source import Needs, Source
 from dprr_mpi.errors import InputError
 from dprr_mpi.group import Group, from_each

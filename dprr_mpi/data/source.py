@@ -1,7 +1,6 @@
 """What every reader offers: rows in blocks, decoded only when an agent asks for them."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from dprr_mpi.arrays import Array, Ints
@@ -17,8 +16,7 @@ class Block(NamedTuple):
     labels: Callable[[Ints], Array]
 
 
-@dataclass(frozen=True)
-class Needs:
+class Needs(NamedTuple):
     """What the caller knows in advance. `features` and `columns` are a trained model's."""
 
     numeric_labels: bool = False

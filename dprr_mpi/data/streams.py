@@ -4,10 +4,10 @@ import codecs
 import importlib
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, cast
 
 from dprr_mpi.errors import InputError
 
@@ -74,6 +74,27 @@ def open_text(path: Path, encoding: str | None) -> Iterator[IO[str]]:
     with open_binary(path) as stream:
         errors = "strict" if encoding else "surrogateescape"
         yield io.TextIOWrapper(stream, encoding or "utf-8", errors)
+
+
+@contextmanager
+def open_utf8(path: Path, encoding: str | None) -> Iterator[Callable[[memoryview], int]]:
+    """Yield a `readinto` for the text as UTF-8. A file that needs no recoding is not copied."""
+    if not (encoding or marked_encoding(path)):
+        with open_binary(path) as stream:
+            yield cast(io.BufferedIOBase, stream).readinto
+        return
+    with open_text(path, encoding) as text:
+        waiting = bytearray()
+
+        def read_into(buffer: memoryview) -> int:
+            if not waiting:
+                waiting.extend(text.read(len(buffer)).encode())
+            count = min(len(buffer), len(waiting))
+            buffer[:count] = waiting[:count]
+            del waiting[:count]
+            return count
+
+        yield read_into
 
 
 def repair(text: str) -> str:

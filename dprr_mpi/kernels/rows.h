@@ -121,12 +121,20 @@ INLINE void row_tally(const rows_t *r, int64_t i, double *squares, double *count
     }
 }
 
-#define AHEAD 8
+#define AHEAD 16
 
 /* Asks for the start of a span; the hardware follows a longer one by itself. */
 INLINE void fetch_span(const void *start, int64_t bytes) {
-    for (int64_t at = 0; at < bytes + 64 && at < 1024; at += 64)
-        __builtin_prefetch((const char *)start + at);
+    const char *p = (const char *)start, *end = p + (bytes < 1024 ? bytes : 1024);
+    for (; p < end; p += 64) __builtin_prefetch(p, 0, 2);
+    __builtin_prefetch(end - 1, 0, 2);
+}
+
+/* For rows in stored order, where the hardware's own prefetching stops at each page. */
+INLINE void fetch_next(const rows_t *r, int64_t i) {
+    if (r->layout == DENSE || !r->values || i + 2 * AHEAD >= r->count) return;
+    const int64_t *extent = r->indptr + i + AHEAD;
+    fetch_span(r->values + extent[0], (extent[1] - extent[0]) * sizeof(double));
 }
 
 /* A shuffled pass would miss the cache on every row. Called at position k, this asks for the

@@ -22,6 +22,7 @@ cdef extern from "rows.h" nogil:
                         double *)
     void row_tally(const rows_t *, int64_t, double *, double *)
     void fetch_ahead(const rows_t *, const uint32_t *, int64_t, int64_t)
+    void fetch_next(const rows_t *, int64_t)
     void __builtin_prefetch(const void *)
 
 cdef extern from "losses.h" nogil:
@@ -174,6 +175,7 @@ cdef class ShardKernel:
         while first < r.count:
             size = min(<int64_t>LOSS_BLOCK, r.count - first)
             for k in range(size):
+                fetch_next(&r, first + k)
                 z[k] = row_dot(&r, first + k, &x[0])
             total += self.total(z, r.y + first, size)
             if gradient is not None:

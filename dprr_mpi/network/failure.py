@@ -1,8 +1,7 @@
 """After a failure on any rank, all ranks that still answer agree on one account of it."""
 
-import traceback
-from dataclasses import dataclass
 from time import monotonic, sleep
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -15,16 +14,14 @@ ROLL_CALL_SECONDS = 2.0
 _UNFINISHED: list[object] = []
 
 
-@dataclass(frozen=True)
-class _Statement:
+class _Statement(NamedTuple):
     error: DprrError | None
     stalled: bool
     what: str
     peers: list[int]
 
 
-@dataclass(frozen=True)
-class Verdict:
+class Verdict(NamedTuple):
     error: DprrError
     own: bool  # whether this rank had an exception of its own
     reporter: int  # the one rank that should print it
@@ -60,6 +57,8 @@ def _portable(error: BaseException, channel: Channel, hosts: list[str]) -> DprrE
     rank = _name(channel.rank, hosts)
     if isinstance(error, DprrError):
         return type(error)(f"{error} ({rank})" if channel.rank else str(error))
+    import traceback
+
     result = RankError(f"{rank} failed: {type(error).__name__}: {error}")
     result.add_note("".join(traceback.format_exception(error)).rstrip())
     return result

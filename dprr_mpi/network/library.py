@@ -2,13 +2,12 @@
 
 import ctypes
 import os
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 
-@dataclass(frozen=True)
-class Library:
+class Library(NamedTuple):
     """Addresses of functions, values of handles, and sizes in bytes."""
 
     isend: int

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,7 @@ from dprr_mpi.kernels.shard import ShardKernel
 POWER_ITERATIONS, SAMPLE_ROWS = 12, 4096
 
 
-@dataclass(frozen=True)
-class Curvature:
+class Curvature(NamedTuple):
     """Bounds on second derivatives, the same on every agent."""
 
     mean: float  # of f_j, averaged over the agents; it bounds that of their mean too

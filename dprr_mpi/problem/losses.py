@@ -1,7 +1,6 @@
 """Losses of the margin z = a . x and the target y. The built-in ones are compiled."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from dprr_mpi.errors import InputError
 from dprr_mpi.settings import ModelSettings
@@ -23,8 +22,7 @@ class Loss(Protocol):
         """The derivative in z."""
 
 
-@dataclass(frozen=True)
-class CompiledLoss:
+class CompiledLoss(NamedTuple):
     """Its value and derivative are in kernels/losses.h, under `kind`."""
 
     kind: str

@@ -1,8 +1,7 @@
 """Penalties phi, with prox(v, step) = argmin_x phi(x) + |x - v|^2 / (2 step)."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,13 +23,12 @@ class Penalty(Protocol):
     def prox(self, v: Floats, step: Any) -> Floats: ...
 
 
-@dataclass(frozen=True)
-class ElasticNet:
+class ElasticNet(NamedTuple):
     """l1 |x|_1 + l2 |x|^2 / 2"""
 
     l1: float
     l2: float
-    separable = True
+    separable: bool = True
 
     def value(self, x: Floats) -> float:
         return self.l1 * float(np.abs(x).sum()) + (self.l2 and self.l2 * inner(x, x) / 2)
@@ -45,13 +43,12 @@ class ElasticNet:
         return signs + self.l2 * x if self.l2 else signs
 
 
-@dataclass(frozen=True)
-class Box:
+class Box(NamedTuple):
     """0 where lower <= x <= upper, else infinity."""
 
     lower: float
     upper: float
-    separable = True
+    separable: bool = True
 
     def value(self, x: Floats) -> float:
         # A mean of feasible points can miss a bound by rounding.

@@ -6,7 +6,6 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -69,7 +68,7 @@ def read_info(folder: Path, name: str = INFO) -> dict[str, Any]:
 def describe_schema(schema: Schema) -> dict[str, Any]:
     """For run.json. The scaling's arrays go to result.npz."""
     return vars(schema) | {
-        "classes": schema.classes and asdict(schema.classes),
+        "classes": schema.classes and schema.classes._asdict(),
         "scaling": schema.scaling is not None,
     }
 
@@ -85,7 +84,7 @@ def write_arrays(folder: Path, result: Result) -> None:
             "b_avg": result.average[-1],
         }
     if schema.scaling:
-        arrays |= vars(schema.scaling)
+        arrays |= schema.scaling._asdict()
     with writing(folder / ARRAYS), replacing(folder / ARRAYS) as stream:
         np.savez(stream, **arrays)
 

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +12,7 @@ from dprr_mpi.arrays import Array, Floats, Ints
 Edge = tuple[int, int] | tuple[int, int, float]
 
 
-@dataclass(frozen=True)
-class Links:
+class Links(NamedTuple):
     """One agent's part of a run of graphs. In graph g it receives from
     source[source_start[g]:source_start[g + 1]], and sends likewise to `target`."""
 

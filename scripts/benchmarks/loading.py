@@ -71,11 +71,17 @@ def measure(folder: Path) -> Iterator[str]:
     )
     large.unlink()
 
-    grown = {
-        "rows": _repeat(folder / "long", text, 50),
-        "features and non-zeros": _repeat(folder / "wide", _text(10_000, 10_000, 300), 5),
+    # Two steps in rows, because the first also leaves a large cache behind.
+    sets = {
+        "50,000 rows": base,
+        "500,000 rows": _repeat(folder / "long", text, 50),
+        "5,000,000 rows": _repeat(folder / "longer", text, 500),
+        "ten times the features and non-zeros": _repeat(
+            folder / "wide", _text(10_000, 10_000, 300), 5
+        ),
     }
-    small, *others = alternate(5, *(lambda p=p: _usage(p, 2, 50) for p in (base, *grown.values())))
-    for name, side in zip(grown, others, strict=True):
+    usages = alternate(3, *(lambda path=path: _usage(path, 2, 50) for path in sets.values()))
+    for more, less in ((1, 0), (2, 1), (3, 0)):
+        name = f"Growth, {list(sets)[more]} / {list(sets)[less]}"
         for key, unit in (("time", "s"), ("memory", "MB")):
-            yield row(f"Ten times the {name}: {key}", *_pick(key, side, small), unit, "<= 12")
+            yield row(f"{name}: {key}", *_pick(key, usages[more], usages[less]), unit, "<= 12")

@@ -1,7 +1,6 @@
 """Records what really goes to MPI, from the compiled loop and from Python."""
 
 import ctypes
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -56,8 +55,8 @@ def log(request, monkeypatch):
             callbacks.append(post(recorded))
             return ctypes.cast(callbacks[-1], pointer).value
 
-        return replace(
-            library, isend=wrap("Isend", library.isend), irecv=wrap("Irecv", library.irecv)
+        return library._replace(
+            isend=wrap("Isend", library.isend), irecv=wrap("Irecv", library.irecv)
         )
 
     duplicate = mpi._duplicate

@@ -1,0 +1,74 @@
+"""Collects a shard's rows piece by piece, without ever holding two copies."""
+
+import mmap
+from contextlib import suppress
+
+import numpy as np
+
+from dprr_mpi.arrays import Array
+from dprr_mpi.data.rows import Rows
+
+HUGE_PAGES_FROM = 2**24  # bytes
+
+
+class _Growing:
+    """An array in a memory map, which grows by moving pages rather than copying them."""
+
+    def __init__(self, dtype: str) -> None:
+        self._dtype, self._map = np.dtype(dtype), _anonymous(mmap.PAGESIZE)
+        self.size = 0
+
+    def _resize(self, size: int) -> None:
+        try:
+            self._map.resize(size)
+        except SystemError:  # no mremap on this system
+            old, self._map = self._map, _anonymous(size)
+            self._map.write(old)
+        if size >= HUGE_PAGES_FROM:
+            # A shuffled pass over small pages misses the TLB on every row.
+            with suppress(OSError, AttributeError):
+                self._map.madvise(mmap.MADV_HUGEPAGE)
+
+    def extend(self, more: Array) -> None:
+        start, end = (count * self._dtype.itemsize for count in (self.size, self.size + more.size))
+        if end > len(self._map):
+            self._resize(1 << end.bit_length())  # untouched pages cost nothing
+        np.frombuffer(self._map, self._dtype, more.size, start)[:] = more.reshape(-1)
+        self.size += more.size
+
+    def finish(self) -> Array:
+        return np.frombuffer(self._map, self._dtype, self.size)
+
+
+def _anonymous(size: int) -> mmap.mmap:
+    return mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+
+
+class RowsBuilder:
+    """Takes pieces that are all dense or all sparse."""
+
+    def __init__(self, width: int = 0) -> None:
+        self._count, self._width = 0, width
+        self._dense = self._valued = False
+        self._indptr, self._indices, self._values = map(_Growing, ("int64", "uint32", "float64"))
+        self._indptr.extend(np.zeros(1))
+
+    def add(self, piece: Rows) -> None:
+        if piece.values is not None and not self._valued:
+            self._valued = True
+            self._values.extend(np.ones(self._indices.size))
+        if self._valued:
+            self._values.extend(piece.entries)
+        if piece.indptr is None:
+            self._dense = True
+        else:
+            self._indptr.extend(piece.indptr[1:] + self._indices.size)
+            self._indices.extend(piece.indices)
+        self._count += piece.count
+        self._width = max(self._width, piece.width)
+
+    def finish(self) -> Rows:
+        if self._dense:
+            return Rows.dense(self._values.finish().reshape(self._count, self._width))
+        values = self._values.finish() if self._valued else None
+        return Rows(self._count, self._width, self._indptr.finish(), self._indices.finish(), values)
