@@ -15,7 +15,7 @@ from dprr_mpi.errors import InputError
 from dprr_mpi.kernels.libsvm import Fault, Parser
 from dprr_mpi.settings import FileSettings
 
-BLOCK_BYTES = 2**19  # text and parsed entries together stay in the L2 cache
+BLOCK_BYTES = 2**18  # text and parsed entries together stay in the L2 cache
 LONGEST_LINE = 2**26
 
 _NOT_FINITE = re.compile(r"(?i)(\d+:)?[-+]?(nan|inf|infinity|[\d.]+e\+?\d{3,})")

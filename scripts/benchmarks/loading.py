@@ -64,7 +64,7 @@ def measure(folder: Path) -> Iterator[str]:
     yield _reading("16-digit values", base)
 
     large = _repeat(folder / "large", text, 10**9 // len(text) + 1)
-    one, two = alternate(5, lambda: _usage(large, 1, 1), lambda: _usage(large, 2, 1))
+    one, two = alternate(11, lambda: _usage(large, 1, 1), lambda: _usage(large, 2, 1))
     yield row("Loading 1 GB: 1 rank / 2 ranks", *_pick("load", one, two), "s", ">= 1.6")
     yield row(
         "Its peak memory per rank: 2 ranks / 1 rank", *_pick("memory", two, one), "MB", "<= 0.6"
@@ -80,7 +80,7 @@ def measure(folder: Path) -> Iterator[str]:
             folder / "wide", _text(10_000, 10_000, 300), 5
         ),
     }
-    usages = alternate(3, *(lambda path=path: _usage(path, 2, 50) for path in sets.values()))
+    usages = alternate(5, *(lambda path=path: _usage(path, 2, 50) for path in sets.values()))
     for more, less in ((1, 0), (2, 1), (3, 0)):
         name = f"Growth, {list(sets)[more]} / {list(sets)[less]}"
         for key, unit in (("time", "s"), ("memory", "MB")):

@@ -1,5 +1,6 @@
 """A pass per row, shuffle included, against scikit-learn's SGDClassifier."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -32,9 +33,29 @@ def _compare(name: str, a: Any, y: Any, target: str) -> str:
     return row(f"Pass per row, {name}: SGDClassifier / ours", *times, "ns", target)
 
 
+class _PythonLogistic:
+    smoothness, classification = 0.25, True
+
+    def value(self, z: float, y: float) -> float:
+        return math.log1p(math.exp(-y * z))
+
+    def derivative(self, z: float, y: float) -> float:
+        return -y / (1 + math.exp(y * z))
+
+
+def _own_loss(a: Any, y: Any) -> str:
+    def per_row(loss: Any) -> float:
+        run = train_simulated(a, y, loss=loss, agents=1, epochs=EPOCHS, metrics_every=0)
+        return float(run.info["seconds"]["compute"]) / EPOCHS / len(y)
+
+    times = alternate(5, lambda: per_row(_PythonLogistic()), lambda: per_row("logistic"))
+    return row("Pass per row, a9a: a loss in Python / compiled", *times, "ns", "")
+
+
 def measure(_: Path) -> Iterator[str]:
     for name in ("a9a", "w8a"):
         yield _compare(name, *real_data(name), ">= 4")
     yield _compare("real-valued sparse", *random_data(100_000, 10_000, 30), ">= 2")
     a, y = random_data(50_000, 200, 200)
     yield _compare("dense", a.toarray(), y, ">= 2")
+    yield _own_loss(*real_data("a9a"))
