@@ -1,4 +1,8 @@
-"""Things worth saying once before a run starts."""
+"""Things worth saying once, before a run or after it."""
+
+import math
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +16,22 @@ def advise(run: Assembly) -> list[str]:
     notes += filter(None, (_scale(run), _rounds(run), run.method.caveat(run.network.schedule)))
     if "{rank}" in run.settings.data.data and run.settings.data.partition != "shuffled":
         notes.append("--partition has no effect: each agent holds its own file")
+    unused = run.settings.data.data.replace("{rank}", str(run.network.size))
+    if unused != run.settings.data.data and Path(unused).exists():
+        notes.append(f"{unused} is not used: there are only {run.network.size} agents")
     return notes
+
+
+def unconverged(info: dict[str, Any]) -> str | None:
+    """A heuristic: the residual has hardly fallen, or the run's average is far above its end."""
+    final, method = info["final"], info["flags"]["method"]
+    left = final["residual"] / (info["residual_at_zero"] or math.inf)
+    falling = info["objective_at_x_avg"] - final["objective"] > 0.1 * abs(final["objective"])
+    if info["stopped"] != "epochs" or left < 1e-4 or (left < 0.1 and not falling):
+        return None
+    remedies = ["more --epochs", *["--method dpg-vr"] * (method != "dpg-vr")]
+    remedies += ["--scale"] * (not info["flags"]["scale"])
+    return f"the run seems to have ended well short of the optimum; try {' or '.join(remedies)}"
 
 
 def _scale(run: Assembly) -> str | None:

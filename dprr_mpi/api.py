@@ -2,9 +2,9 @@
 
 import os
 import warnings
+import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import is_dataclass
 from pathlib import Path
 from time import monotonic
 from typing import TYPE_CHECKING, Any
@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dprr_mpi import values
-from dprr_mpi.advice import advise
+from dprr_mpi.advice import advise, unconverged
 from dprr_mpi.assembly import Assembly, Custom
-from dprr_mpi.data.matrices import Matrix, MatrixSource
+from dprr_mpi.data.matrices import Matrix, MatrixSource, as_numbers, column_names
 from dprr_mpi.data.shards import Sources
 from dprr_mpi.data.source import Needs, Source
 from dprr_mpi.errors import InputError
@@ -110,9 +110,13 @@ def _sources(network: Network, name: str, pair: Sequence[Any]) -> Callable[[Need
     features, labels = pair
 
     def source(name: str, features: Any, labels: Any, needs: Needs) -> Source:
-        if hasattr(features, "to_numpy"):  # a data frame of mixed types would give objects
-            features = features.to_numpy().astype(np.float64)
-        return MatrixSource(name, Matrix.of(features), np.asarray(labels), needs)
+        result = MatrixSource(
+            name, Matrix.of(as_numbers(features, name)), np.asarray(labels), needs
+        )
+        result.columns = column_names(features)
+        if result.columns and needs.columns:
+            result.select(needs.columns)
+        return result
 
     def sources(needs: Needs) -> Sources:
         if network.library is None and not _is_sharded(features):
@@ -135,15 +139,24 @@ def _check_objects(objects: dict[str, Any]) -> None:
     if "loss" in objects:
         checked("the loss's smoothness", values.positive, objects["loss"].smoothness)
     method = objects.get("method", Method)
+    if isinstance(objects.get("init"), Result):
+        raise InputError("init: expected weights, such as result.weights, or a result folder")
     if not (isinstance(method, type) and issubclass(method, Method)):
         raise InputError("method: expected a name, or a subclass of dprr_mpi.Method")
 
 
 def _label(thing: Any) -> str:
     """Stands for an object in run.json, and where ranks or a resumed run compare settings."""
-    if is_dataclass(thing) and not isinstance(thing, type) and " at 0x" not in repr(thing):
-        return f"<{thing!r}>"
-    return f"<{getattr(thing, '__name__', type(thing).__name__)}>"
+    if isinstance(thing, np.ndarray):
+        return f"<array {zlib.crc32(thing.tobytes()):08x}>"
+    if hasattr(thing, "__name__"):
+        return f"<{thing.__name__}>"
+    fields = (
+        f" {name}={_label(value) if isinstance(value, np.ndarray) else value}"
+        for name, value in getattr(thing, "__dict__", {}).items()
+        if isinstance(value, int | float | str | np.number | np.ndarray)
+    )
+    return f"<{type(thing).__name__}{''.join(fields)}>"
 
 
 class _Warner(Listener):
@@ -162,16 +175,19 @@ def _run(
     start = monotonic()
     if given.keys() & {"data", "test_data"}:
         raise InputError("pass the rows as X and y, and test rows as test=(X, y)")
+    given["penalty"] = "none" if given["penalty"] is None else given["penalty"]
+    if isinstance(given.get("positive_label"), bool | np.bool_):
+        given["positive_label"] = int(given["positive_label"])
     objects = {
         name: given[name]
         for name in ("loss", "penalty", "method", "topology", "init")
         if not isinstance(given.get(name), str | os.PathLike | None)
     }
     _check_objects(objects)
-    labels = {name: _label(thing) for name, thing in objects.items()}
-    settings = Settings.parse(given | labels | {"data": "<X>", "test_data": test and "<test>"})
     if "init" in objects:
         objects["init"] = np.asarray(objects["init"], np.float64)
+    labels = {name: _label(thing) for name, thing in objects.items()}
+    settings = Settings.parse(given | labels | {"data": "<X>", "test_data": test and "<test>"})
     custom = Custom(
         _sources(network, "X", data),
         None if test is None else _sources(network, "test", test),
@@ -185,5 +201,7 @@ def _run(
 
     outcome = run_job(network, settings, custom, _Warner(), wish, save=bool(settings.job.out))
     if outcome.result:
+        if network.leads and (note := unconverged(outcome.result.info)):
+            warnings.warn(note, stacklevel=3)
         return outcome.result
     return network.from_leader(load_result(str(outcome.path)) if network.leads else None)  # type: ignore[return-value]

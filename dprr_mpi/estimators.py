@@ -22,7 +22,8 @@ __all__ = ["DPRRClassifier", "DPRRRegressor"]
 
 class _Estimator(BaseEstimator):  # type: ignore[misc]
     """Parameters are the settings of `train_simulated`, and `settings` is a dict of any others.
-    With fewer rows than `agents`, each row gets an agent."""
+    With fewer rows than `agents`, each row gets an agent. The default method is the one that
+    reaches the optimum, as users of scikit-learn expect."""
 
     _default_loss: str
 
@@ -34,10 +35,10 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         lam: float = 5e-4,
         fit_intercept: bool = True,
         scale: bool = False,
-        method: Any = "dpg-rr",
+        method: Any = "dpg-vr",
         epochs: int = 200,
         step: str | float = "auto",
-        tol: float | None = None,
+        tol: float | None = 1e-6,
         agents: int = 10,
         topology: Any = "periodic",
         random_state: Any = 0,

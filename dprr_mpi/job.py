@@ -17,9 +17,10 @@ from dprr_mpi.metrics import Metrics
 from dprr_mpi.network.base import Network
 from dprr_mpi.results import folder, output
 from dprr_mpi.results.checkpoints import Checkpoints, State
+from dprr_mpi.results.folder import FINISHED
 from dprr_mpi.results.result import Result
-from dprr_mpi.settings import JobSettings, Settings
-from dprr_mpi.training import FINISHED, Observers, Training
+from dprr_mpi.settings import Settings
+from dprr_mpi.training import Observers, Training
 
 
 class Listener:
@@ -47,7 +48,7 @@ def run_job(
 ) -> Outcome:
     """`wish` returns this process's reason to stop early. Without `save` nothing is written."""
     start = perf_counter()
-    _check(settings.job, save)
+    _check(settings, save)
     if network.leads:
         output.check_free(settings.job)  # before the wait for the data
     run = assemble(network, settings, custom)
@@ -55,7 +56,10 @@ def run_job(
         return _Job(run, start).run(listener, wish, stack if save else None)
 
 
-def _check(job: JobSettings, save: bool) -> None:
+def _check(settings: Settings, save: bool) -> None:
+    job, init = settings.job, Path(settings.method.init)
+    if job.out and init.is_dir() and init.resolve() == Path(job.out).resolve():
+        raise InputError("--init and --out are one folder, so a failure would lose the model")
     if job.resume and job.overwrite:
         raise InputError("--resume keeps the run in --out and --overwrite replaces it; pass one")
     if job.out is None and (job.resume or (job.checkpoint_every and not save)):
@@ -110,13 +114,14 @@ class _Job:
 
     def _open(self, stack: ExitStack) -> dict[str, Any] | None:
         """Take the folder. Return the run.json of the run to be resumed, if there is one."""
-        network, job, path, earlier = self._network, self._job, Path(), None
+        network, job = self._network, self._job
+        facts: tuple[Path, str, bool, dict[str, Any] | None] = Path(), "", False, None
         if network.leads:
-            self._output = output.Output(job, stack)
-            path = self._output.path
-            earlier = output.earlier_run(path) if job.resume else None
-        self._path, earlier = network.from_leader((path, earlier))
-        where = Path(job.checkpoint_dir) if job.checkpoint_dir else self._path / "checkpoints"
+            self._output = own = output.Output(job, stack)
+            earlier = output.earlier_run(own.path) if job.resume else None
+            facts = own.path, own.unique_name, (own.path / folder.INFO).exists(), earlier
+        self._path, name, used, earlier = network.from_leader(facts)
+        where = Path(job.checkpoint_dir, name) if job.checkpoint_dir else self._path / "checkpoints"
         self._checkpoints = Checkpoints(network, where)
         if earlier:
             resume.check_same_run(earlier, self._info, self._path)
@@ -125,19 +130,21 @@ class _Job:
             from_each(network, None)
             if self._output:
                 self._output.clear()
-        elif not job.resume and self._checkpoints.exist():
-            raise output.refusal(where)
+        elif not (job.resume and used) and self._checkpoints.exist():
+            raise InputError(f"{where} holds another run's checkpoints; --overwrite removes them")
         return earlier
 
     def _resume(self, earlier: dict[str, Any] | None) -> Training:
         assert self._checkpoints is not None
-        states: list[State] | None = self._checkpoints.newest()
+        at_stake = bool(earlier and earlier["checkpointed"] and earlier["stopped"] not in FINISHED)
+        states: list[State] | None = self._checkpoints.newest(required=at_stake)
         for numbers, _ in states or ():
             resume.check_same_run(numbers["run"], self._info, self._checkpoints.folder)
         known = states[0][0] if states else earlier
         training = self._run.training(known["step"] if known else None, resuming=bool(states))
         if states:
             training.restore(states)
+            self._info["checkpointed"] = training.epoch > self._job.checkpoint_every
         else:
             self._checkpoints.keep_only()
         return training
@@ -159,6 +166,11 @@ class _Job:
         run = {"run": resume.identity(self._info)}
         states = [(numbers | run, arrays) for numbers, arrays in training.snapshot()]
         self._checkpoints.save(training.epoch, states)
+        # From here on, starting afresh would cost more than one interval, and --resume must know.
+        if training.epoch > self._job.checkpoint_every and not self._info["checkpointed"]:
+            self._info["checkpointed"] = True
+            if self._output:
+                self._output.describe(self._info)
 
     def _result(self, training: Training, reason: str, setup: float) -> Result:
         network, meter, x = self._network, training.meter, training.method.x
@@ -171,6 +183,8 @@ class _Job:
         average = meter.mean(training.x_sum) / training.epoch if training.epoch else mean
         info = self._info | {"stopped": reason, "final": final, "seconds": seconds}
         info["objective_at_x_avg"] = meter.objective(average)
+        origin = np.broadcast_to(training.origin, x.shape)
+        info["residual_at_zero"] = meter.measure(origin.copy(), certify=True)["residual"]
         iterates = np.array(network.gather(list(x)) or x)
         columns = folder.as_columns(self._rows)
         return Result(iterates, mean, average, self._run.data.schema, columns, info)
@@ -187,6 +201,7 @@ def _describe(run: Assembly) -> dict[str, Any]:
     return {
         "format": folder.FORMAT,
         "stopped": None,
+        "checkpointed": False,
         "flags": flags,
         "agents": network.size,
         "rows": run.data.total,

@@ -38,6 +38,8 @@ def check_same_run(old: dict[str, Any], new: dict[str, Any], where: object) -> N
 def is_complete(old: dict[str, Any], new: dict[str, Any]) -> bool:
     """Whether the earlier run has done all that the new flags ask."""
     flags = new["flags"]
+    if not old["has_result"]:
+        return False
     if old["stopped"] == "tol":
         return flags["tol"] is not None and bool(old["final"]["residual"] < flags["tol"])
     same_length = bool(flags["epochs"] == old["flags"]["epochs"])

@@ -16,12 +16,11 @@ from dprr_mpi.group import from_each
 from dprr_mpi.methods.base import Method
 from dprr_mpi.metrics import Meter, Metrics
 from dprr_mpi.network.base import Network
+from dprr_mpi.results.folder import FINISHED
 
 # A bounded gradient keeps a wild run finite, so a final objective this many times that of the
 # start (or of x = 0, if larger) counts as divergence too.
 DIVERGED_FROM = 3.0
-
-FINISHED = ("epochs", "tol", "callback")  # the other reasons leave a run to be resumed
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ class Training:
     def __post_init__(self) -> None:
         problem, meter = self.method.problem, self.meter
         self.x_sum = np.zeros_like(self.method.x)
-        origin = problem.prox(np.zeros((1, problem.width)), 1.0)[0]
+        self.origin = origin = problem.prox(np.zeros((1, problem.width)), 1.0)[0]
         start = meter.mean(self.method.x)
         self.baseline = max(
             map(meter.objective, [origin] if np.array_equal(origin, start) else [origin, start])

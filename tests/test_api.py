@@ -2,9 +2,11 @@
 
 import math
 import sys
+import warnings
 
 import networkx as nx
 import numpy as np
+import pandas
 import pytest
 from scipy import sparse
 from sklearn.linear_model import Lasso, LogisticRegression
@@ -155,3 +157,37 @@ def test_the_public_names_need_neither_mpi_nor_scikit_learn():
     )
     assert "simulated in one process" in call([sys.executable, "-c", code]).stdout
     assert all(getattr(dprr_mpi, name).__name__ == name for name in dprr_mpi.__all__)
+
+
+def test_data_frames_are_matched_by_column_name():
+    a, y = problem()
+    frame = pandas.DataFrame(a, columns=list("abcdefg"))
+    backwards, labels = frame.iloc[:, ::-1], [y[:30], y[30:]]
+    result = train_simulated([frame[:30], backwards[30:]], labels, test=(backwards, y))
+    assert_same_run(result, train_simulated([a[:30], a[30:]], labels, test=(a, y)))
+    np.testing.assert_allclose(result.decision_function(backwards), a @ result.weights)
+    for rows in (frame.iloc[:, 1:], np.full((1, 7), np.nan), np.ma.masked_greater(a, 1)):
+        with pytest.raises(InputError):
+            result.predict(rows)
+
+
+def test_resume_notices_that_an_object_has_changed():
+    penalty, job = L1(), {"out": "out", "resume": True, "epochs": 2}
+    penalty.weight = 1.0
+    train_simulated(*problem(), penalty=penalty, **job)
+    penalty.weight = 2.0
+    with pytest.raises(InputError, match="weight=2.0"):
+        train_simulated(*problem(), penalty=penalty, **job)
+
+
+def test_none_is_no_penalty():
+    assert_same_run(*(train_simulated(*problem(), penalty=p, epochs=3) for p in (None, "none")))
+
+
+def test_a_run_that_ends_far_from_the_optimum_says_so():
+    a, y = problem(classify=False)
+    with pytest.warns(UserWarning, match="short of the optimum.*dpg-vr"):
+        train_simulated(a, y + 1000, loss="huber", intercept=True)
+    with warnings.catch_warnings(action="error"):
+        train_simulated(a, y + 1000, loss="huber", intercept=True, method="dpg-vr")
+        train_simulated(a, y, loss="huber", intercept=True)

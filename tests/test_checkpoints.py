@@ -194,7 +194,7 @@ def test_time_limit_and_a_checkpoint_folder_per_rank(uninterrupted):
         )
 
     launch("--time-limit 0.01", 75)
-    assert [len(list(Path(f"node{j}").iterdir())) for j in range(3)] == [1, 1, 1]
+    assert [len(list(Path(f"node{j}").rglob("*.npz"))) for j in range(3)] == [1, 1, 1]
     launch("", 0)
     assert_same_run(load_result("out"), uninterrupted)
 
@@ -215,3 +215,40 @@ def test_kill_9_at_a_random_moment(seed, uninterrupted):
         wait_for(lambda: not set(ranks.values()) & {pid for pid, _, _ in support.processes()})
     run(3, flags)
     assert_same_run(load_result("out"), uninterrupted)
+
+
+@pytest.mark.parametrize("lost", ["rank-0001*", "*"])
+def test_a_stopped_run_whose_only_checkpoint_is_gone_is_not_started_again(lost):
+    job = f"{BASE} --out out --resume"
+    simulate(job, 4, stop_at(9))
+    for path in Path("out/checkpoints").glob(lost):
+        path.unlink()
+    before = snapshot()
+    with pytest.raises(InputError, match="no checkpoint is whole"):
+        simulate(job, 4)
+    assert snapshot() == before
+
+
+def test_a_damaged_first_checkpoint_costs_its_interval():
+    simulate(JOB, 4, stop_at(3))
+    next(Path("out/checkpoints").iterdir()).write_bytes(b"")
+    assert_same_run(simulate(JOB, 4), simulate(BASE, 4))
+
+
+def test_runs_can_share_a_checkpoint_folder():
+    jobs = [f"{JOB} --checkpoint-dir shared {more}" for more in ("", "--out other --epochs 20")]
+    for job in jobs:
+        simulate(job, 4, stop_at(7))
+    assert_same_run(simulate(jobs[0], 4), simulate(BASE, 4))
+    assert_same_run(simulate(jobs[1], 4), simulate(f"{BASE} --epochs 20", 4))
+
+
+def test_a_folder_never_passes_off_one_runs_arrays_as_anothers():
+    simulate(JOB, 4)
+    Path("out/result.npz").unlink()
+    assert_same_run(simulate(JOB, 4), load_result("out"))
+    simulate(f"{JOB} --epochs 30", 4, stop_at(2))
+    with pytest.raises(InputError, match="no result yet"):
+        load_result("out")
+    with pytest.raises(InputError, match="one folder"):
+        simulate(f"{BASE} --out out --init out --overwrite", 4)

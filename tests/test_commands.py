@@ -147,7 +147,7 @@ def test_predict_speaks_the_users_labels_and_column_names():
         "(intercept)": result.intercept,
     }
 
-    Path("new.csv").write_text("b;=size\n0,5;100\n")
+    Path("new.csv").write_text("b;answer;=size\n0,5;;100\n")
     done = call(module("predict", "out --data new.csv --out -"))
     assert float(done.stdout.split(",")[-1]) == pytest.approx(
         [100, 0.5] @ result.weights + result.intercept
@@ -253,3 +253,9 @@ def test_reproduce_writes_everything_and_skips_complete_runs():
     assert all(
         name in Path("paper/tables.md").read_text() for name in ("GT-SAGA", "NEXT", "DPG-IG")
     )
+
+
+def test_a_shard_without_an_agent_gets_a_warning():
+    for rank in range(3):
+        write_libsvm(f"p{rank}", *problem(seed=rank))
+    assert "p2 is not used" in call(module("simulate", "--data p{rank} --agents 2")).stderr

@@ -147,7 +147,7 @@ def test_divergence_is_an_error_with_a_hint(loss):
 
 
 def test_a_method_outside_its_theory_says_so_once(recwarn):
-    train_simulated(*problem(), method="gt-saga", epochs=3, topology="ring")
+    train_simulated(*problem(), method="gt-saga", epochs=300, topology="ring")
     assert not recwarn.list
-    train_simulated(*problem(), method="gt-saga", epochs=3)
+    train_simulated(*problem(), method="gt-saga", epochs=300)
     assert ["time-varying" in str(warning.message) for warning in recwarn] == [True]

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -156,7 +157,7 @@ def test_a_frozen_rank_is_named(frozen, plain, monkeypatch):
     flags = ENDLESS.replace("--rounds 50", "--rounds 100000000") + " --stall-timeout 3"
     with support.started(mpirun(4) + module("run", flags)) as job:
         wait_for(lambda: support.epochs_logged("out") == 0)
-        support.time.sleep(0.5)
+        time.sleep(0.5)
         os.kill(support.ranks_of(job)[frozen], signal.SIGSTOP)
         message = the_error(support.finish(job, 1, 40))
     assert f"waited for rank {frozen} on {os.uname().nodename} in round " in message
@@ -184,3 +185,23 @@ def test_a_rank_loads_little_and_uses_one_blas_thread():
     clean = {name: value for name, value in os.environ.items() if "THREADS" not in name}
     assert call([*mpirun(1), sys.executable, "-c", code], env=clean).stdout.endswith("set() {1}\n")
     assert np.isfinite(load_result(next(Path("runs").iterdir())).objective)
+
+
+def test_the_error_is_printed_when_ranks_notice_it_at_different_times():
+    late = FAULTY.replace("start == 1", "start == 2").replace("start == 0", "start < 2")
+    code = late.format(busy="2 + 2 * self.problem.agents.start")
+    assert "rank 2" in the_error(
+        call([*mpirun(3), sys.executable, "-c", code, *SMALL.split()], 1, 40)
+    )
+
+
+def test_a_suspended_job_is_not_a_stalled_one():
+    with support.started(mpirun(3) + module("run", f"{ENDLESS} --stall-timeout 3")) as job:
+        wait_for(lambda: support.epochs_logged("out") > 2)
+        ranks = support.ranks_of(job).values()
+        for number, pause in ((signal.SIGSTOP, 3.5), (signal.SIGCONT, 0.3), (signal.SIGUSR1, 0)):
+            for pid in ranks:
+                os.kill(pid, number)
+                time.sleep(0.1 * (number != signal.SIGUSR1))
+            time.sleep(pause)
+        assert "stopped by SIGUSR1" in support.finish(job, 75).stdout

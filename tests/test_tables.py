@@ -87,6 +87,7 @@ def test_a_table_without_a_header():
         ("a;kind\n1.234;x\n2;y\n", "line 2, column 1.*--decimal"),
         ('a,kind\n"1,234",x\n2,y\n', "line 2, column 1.*--decimal"),
         (",a,kind\n0,5,x\n1,6,y\n", "column 1 has no name.*--exclude 1"),
+        ("Unnamed: 0,a,kind\n0,5,x\n1,6,y\n", "column 1 has no name"),
         (CLEAN.replace("größe", "b"), "several columns are named 'b'"),
         (CLEAN.replace("kind", "sort"), "--label kind: no such column; its columns are 'größe'"),
         (CLEAN + "Total,998,oui\n", "line 5: looks like a row of totals"),
@@ -100,7 +101,7 @@ def test_what_is_ambiguous_is_refused_with_its_place(content, message, monkeypat
         read(content)
 
 
-@pytest.mark.parametrize("first", ["0,1,2", "NA,7,1"])
+@pytest.mark.parametrize("first", ["0,1,2", "2024,2025,2026", "NA,7,1"])
 def test_a_doubtful_header_is_not_guessed(first):
     with pytest.raises(InputError, match="--header"):
         read(f"{first}\n4,5,0\n5,6,1\n", "--label -1")
@@ -214,3 +215,21 @@ def test_bad_arrays_are_refused():
     }.items():
         with pytest.raises(InputError, match=message):
             load(f"--data {flags}")
+
+
+def test_left_out_columns_cannot_mislead_the_reader():
+    flags = "--exclude id --exclude note"
+    with pytest.raises(InputError, match="line 2: a quoted cell takes in the rows up to line 4"):
+        read('id,a,note,y\n1,5,"open,0\n2,6,x,1\n3,7,5",0\n4,8,x,1\n', flags)
+    data = read(
+        'id;a;note;y\n1.1;1,325;average;0\n1.2;0,5;"two\nlines";1\n1.3;TRUE;average;1\n', flags
+    )
+    assert dense(data.shards[0]).tolist() == [[1.325], [0.5], [1]]
+
+
+def test_an_unnamed_total_and_guessed_labels_get_a_warning():
+    rows = "a,b,y\n" + "".join(f"{k},{k * k},{k % 2}\n" for k in range(2, 8))
+    assert not read(rows, "--loss squared").notes
+    assert "line 8: is the sum" in read(rows + "27,139,3\n", "--loss squared").notes[0]
+    np.savez("d.npz", data=np.ones((3, 2)), ids=np.arange(3))
+    assert "'ids' as the labels" in load("--data d.npz --loss squared").data.notes[0]

@@ -4,12 +4,13 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from dprr_mpi.advice import advise
+from dprr_mpi.advice import advise, unconverged
 from dprr_mpi.assembly import Assembly
 from dprr_mpi.cli.progress import Progress, say
 from dprr_mpi.job import Listener, Outcome
 from dprr_mpi.metrics import Metrics
-from dprr_mpi.training import FINISHED, Training
+from dprr_mpi.results.folder import FINISHED
+from dprr_mpi.training import Training
 
 
 def counted(number: int, noun: str) -> str:
@@ -57,11 +58,15 @@ class Console(Listener):
             say(f"the run in {outcome.path} is already finished")
         elif outcome.result.info["stopped"] in FINISHED:
             _table(_summary(outcome.result.info) | {"result": str(outcome.path)})
+            if note := unconverged(outcome.result.info):
+                print(f"warning: {note}", file=sys.stderr, flush=True)
         else:
             info = outcome.result.info
             say(
                 f"stopped by {info['stopped']} at epoch {info['final']['epoch']}, with a "
                 f"checkpoint; to go on, repeat the command with --out {outcome.path} --resume"
+                + " in place of --overwrite"
+                * info["flags"]["overwrite"]
             )
 
 

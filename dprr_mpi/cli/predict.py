@@ -1,5 +1,6 @@
 """The `predict` command."""
 
+import re
 import sys
 from collections.abc import Sequence
 from dataclasses import fields
@@ -37,12 +38,14 @@ def command(arguments: Sequence[str]) -> None:
     run, data, out, weights = (given.pop(name) for name in ("folder", "data", "out", "weights"))
     if not data and not weights:
         raise InputError("pass --data FILE for predictions, or --weights FILE for the weights")
-    result, out = folder.load_result(run), out or str(Path(run, "predictions.csv"))
+    result, out = folder.load_result(run), out or str(Path(run, folder.PREDICTIONS))
     inputs = [data, result.info["flags"]["data"]]
     inputs += [Path(run, name) for name in (folder.INFO, folder.METRICS, folder.ARRAYS)]
     for target in filter(None, (data and out, weights)):
         if Path(target).resolve() in (Path(name).resolve() for name in inputs if name):
             raise InputError(f"{target}: writing here would replace an input")
+    if data and out == weights != "-":
+        raise InputError("--out and --weights name one file")
     messages = sys.stderr if "-" in (out, weights) else sys.stdout
     if weights:
         _write_weights(result, weights)
@@ -70,12 +73,18 @@ def _read(result: Result, name: str, given: dict[str, Any]) -> RawShard:
     shard = read_whole(source)
     if not shard.rows.count:
         raise InputError(f"{name}: no rows")
-    if not source.labelled and "label" in given:
+    if not source.labelled and "label" in given and source.label is None:
         raise InputError(f"{name}: --label {given['label']}: no such column")
-    if not (source.labelled or source.columns or "exclude" in given) and files.exclude:
+    shifted = (
+        files.exclude and "exclude" not in given and re.search(r"(^|,)-?\d+(,|$)", files.exclude)
+    )
+    if shifted and not (source.labelled or source.columns):
         raise InputError(f"{name}: without the label, positions may have moved; repeat --exclude")
     bases = files.index_base, schema.index_base, int(not source.has_index_zero)
-    align(shard, next(base for base in bases if base is not None), schema.features)
+    base = next(base for base in bases if base is not None)
+    if source.width is None and shard.rows.width - base > schema.features:
+        source.notes.append(f"{name}: features beyond the model's {schema.features} are ignored")
+    align(shard, base, schema.features)
     for note in source.notes:
         print(f"warning: {note}", file=sys.stderr)
     return shard

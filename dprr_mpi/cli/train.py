@@ -26,7 +26,7 @@ def _train(network: "Network", settings: Settings, wish: StopWish) -> int:
     from dprr_mpi.assembly import Custom
     from dprr_mpi.cli.console import Console
     from dprr_mpi.job import Listener, run_job
-    from dprr_mpi.training import FINISHED
+    from dprr_mpi.results.folder import FINISHED
 
     gc.freeze()  # which also shortens every rank's exit
     gc.enable()
@@ -99,13 +99,10 @@ def run(arguments: Sequence[str]) -> int:
         network.close()
     except Exception as error:
         with world.watchdog(60):
-            verdict = network.fail(error, PATIENCE)
+            verdict = network.fail(error, PATIENCE, report)
         status = verdict.error.status
-        if verdict.reporter in network.agents:
-            report(verdict.error)
-        elif not verdict.clean:
-            time.sleep(2 * PATIENCE)  # the reporter aborts first
         if not verdict.clean:
+            time.sleep(0 if verdict.reported else 2 * PATIENCE)  # the reporter aborts first
             world.abort(status)
     world.finish()
     return status

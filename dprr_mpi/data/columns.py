@@ -43,7 +43,11 @@ def choose_columns(
     excluded = set()
     for key in settings.exclude.split(",") if settings.exclude else ():
         column = find_column(key, names, width)
-        if column is None and not by_name:
+        if (
+            column is None
+            and not by_name
+            and not (needs.optional_labels and width == needs.features)
+        ):
             raise InputError(f"{file}: --exclude {key}: no such column; {known}")
         excluded.add(column)
     kept = [k for k in range(width) if by_name or k not in excluded]
@@ -55,7 +59,8 @@ def choose_columns(
     else:
         usual = [k for k in kept if names and names[k].casefold() in LABEL_NAMES]
         label = usual[0] if len(usual) == 1 else None
-    if names and label is not None and names[label] in (needs.columns or ()):
+    is_feature = names and label is not None and names[label] in (needs.columns or ())
+    if is_feature or (needs.optional_labels and label in excluded):
         label = None
     if label is None and not needs.optional_labels:
         if settings.label is None:

@@ -78,7 +78,7 @@ class LibsvmSource(Source):
         token = self._token(offset)
         if _NOT_FINITE.fullmatch(token):
             return self._refuse(offset, f"{token!r} is not finite; NaN and infinity are refused")
-        hint = "; for a table, pass --format csv" if ":" not in token and "," in token else ""
+        hint = "; if this is a table, pass --format csv" * (":" not in token)
         return self._refuse(offset, f"malformed token {token[:40]!r}: expected {wanted}{hint}")
 
     def _judge_first_label(self) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dprr_mpi.arrays import Array, Ints
+from dprr_mpi.data.columns import listing
 from dprr_mpi.data.labels import spell
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.source import Block, Needs, Source
@@ -44,6 +45,23 @@ class Matrix:
         return np.concatenate(parts) if parts else np.empty(self.shape)
 
 
+def column_names(table: Any) -> tuple[str, ...] | None:
+    """A data frame's column names, if they are distinct strings."""
+    names = tuple(getattr(table, "columns", ()))
+    named = names and all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
+    return names if named else None
+
+
+def as_numbers(table: Any, name: str) -> Any:
+    """Return a data frame or a masked array as floats, with NaN for what is missing."""
+    try:
+        if hasattr(table, "mask") and isinstance(table, np.ndarray):
+            return table.astype(np.float64).filled(np.nan)  # type: ignore[attr-defined]
+        return table.to_numpy().astype(np.float64) if hasattr(table, "to_numpy") else table
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name}: the features must be numbers: {error}") from None
+
+
 def rows_per_block(rows: int, entries: int) -> int:
     return max(1, BLOCK_ENTRIES * rows // max(entries, 1))
 
@@ -68,6 +86,14 @@ class MatrixSource(Source):
         self._features = None if features == list(range(matrix.shape[1])) else features
         self.width = matrix.shape[1] if features is None else len(features)
         self.labelled = labels is not None
+
+    def select(self, columns: tuple[str, ...]) -> None:
+        positions = self._features or range(self._matrix.shape[1])
+        place = dict(zip(self.columns or (), positions, strict=True))
+        if missing := [name for name in columns if name not in place]:
+            raise InputError(f"{self.name}: has no column {listing(missing)}")
+        self._features = [place[name] for name in columns]
+        self.columns, self.width = columns, len(columns)
 
     def _checked_labels(self, labels: Array, rows: int, needs: Needs) -> Array:
         if labels.size != rows or rows not in labels.shape:

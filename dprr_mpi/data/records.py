@@ -24,12 +24,10 @@ Record = tuple[int, list[str]]  # the line it starts on, and its cells
 @dataclass(frozen=True)
 class Dialect:
     delimiter: str
-    mark: str  # the decimal mark
-    sure_of_mark: bool
     names: list[str] | None
     width: int
     blank: list[int]  # spacer columns, with no name and no values
-    first_line: int  # of the first row of data
+    sample: list[Record]  # the first rows of data
 
 
 def read_lines(path: Path, encoding: str | None, notes: list[str]) -> Iterator[str]:
@@ -55,11 +53,19 @@ def read_records(file: str, lines: Iterable[str], delimiter: str) -> Iterator[Re
     line = 1
     try:
         for record in reader:
+            if reader.line_num > line and any(
+                _hides_rows(c, delimiter, len(record)) for c in record
+            ):
+                raise csv.Error(f"a quoted cell takes in the rows up to line {reader.line_num}")
             if any(map(str.strip, record)):
                 yield line, record
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{file}, line {line}: {error}; is a quote left open?") from None
+
+
+def _hides_rows(cell: str, delimiter: str, width: int) -> bool:
+    return 0 < cell.count("\n") * (width - 1) <= cell.count(delimiter)
 
 
 def detect(path: Path, settings: FileSettings, notes: list[str]) -> Dialect:
@@ -82,14 +88,16 @@ def detect(path: Path, settings: FileSettings, notes: list[str]) -> Dialect:
         notes.append(f"{path}, line {records.pop(0)[0]}: skipped as a title")
     names = None
     if _has_header(path, records, settings):
-        names = [" ".join(name.split()) for name in records.pop(0)[1]]
+        # pandas calls a column without a name "Unnamed: 0".
+        names = [
+            re.sub(r"^Unnamed: \d+$", "", " ".join(name.split())) for name in records.pop(0)[1]
+        ]
         if not records:
             raise InputError(f"{path}: no rows below the header")
     table = [names or [], *(record for _, record in records)]
     width = _length(names) if names else Counter(map(_length, table[1:])).most_common(1)[0][0]
     blank = [k for k in range(width) if not any(k < len(row) and row[k] for row in table)]
-    mark, sure = _decimal_mark(records, delimiter, settings)
-    return Dialect(delimiter, mark, sure, names and names[:width], width, blank, records[0][0])
+    return Dialect(delimiter, names and names[:width], width, blank, records)
 
 
 def _sample(path: Path, settings: FileSettings, notes: list[str]) -> list[str]:
@@ -152,9 +160,9 @@ def _has_header(path: Path, records: list[Record], settings: FileSettings) -> bo
         for row in below[:1]
         for k, cell in enumerate(first[: len(row)])
     )
-    counts = len(numbers) > 2 and any(
-        numbers == [str(k + base) for k in range(len(numbers))] for base in (0, 1)
-    )
+    # Columns may be named by position or by year.
+    base = int(numbers[0]) if re.fullmatch("[0-9]{1,4}", numbers[0]) else 0
+    counts = len(numbers) > 2 and numbers == [str(base + k) for k in range(len(numbers))]
     if text_over_numbers or counts:
         raise InputError(
             f"{path}, line {line}: cannot tell whether this row names the columns; "
@@ -163,12 +171,11 @@ def _has_header(path: Path, records: list[Record], settings: FileSettings) -> bo
     return False
 
 
-def _decimal_mark(
-    records: list[Record], delimiter: str, settings: FileSettings
-) -> tuple[str, bool]:
+def decimal_mark(dialect: Dialect, columns: list[int], settings: FileSettings) -> tuple[str, bool]:
+    """Return the decimal mark of the given columns, and whether it is beyond doubt."""
     if settings.decimal:
         return "." if settings.decimal == "point" else ",", True
-    shown = cells.marks_shown(cell for _, record in records for cell in record)
+    shown = cells.marks_shown(row[k] for _, row in dialect.sample for k in columns if k < len(row))
     if shown["."] or shown[","]:
         return max(shown, key=shown.__getitem__), not (shown["."] and shown[","])
-    return "," if delimiter == ";" else ".", False
+    return "," if dialect.delimiter == ";" else ".", False

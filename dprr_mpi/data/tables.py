@@ -13,16 +13,17 @@ from dprr_mpi.arrays import Array, Floats, Ints
 from dprr_mpi.data import cells
 from dprr_mpi.data.columns import choose_columns, listing
 from dprr_mpi.data.labels import spell
-from dprr_mpi.data.records import Record, detect, read_lines, read_records
+from dprr_mpi.data.records import Record, decimal_mark, detect, read_lines, read_records
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.source import Block, Needs, Source
+from dprr_mpi.data.totals import TotalsWatch, named_total
 from dprr_mpi.errors import InputError
 from dprr_mpi.settings import FileSettings
 
 BLOCK_CELLS = 50_000
 
+_TRUTHS = {"true": 1.0, "false": 0.0}
 _MISSING = re.compile(r"(?i)|nan|n/a|na|null|\?|#.*[!?]|#n/a|[-+]?inf(inity)?")
-_TOTAL = re.compile(r"(?i)(grand |sub)?totals?:?|sum:?|summe:?|average:?|mean:?")
 
 
 class TableSource(Source):
@@ -36,11 +37,17 @@ class TableSource(Source):
         label, features = choose_columns(self.name, names, len(self._used), settings, needs)
         self._features = [self._used[k] for k in features]
         self._label = None if label is None else self._used[label]
-        self.labelled, self.width = label is not None, len(features)
+        if needs.optional_labels and not any(
+            any(row[self._label :][:1]) for _, row in dialect.sample
+        ):
+            self._label = None  # a column left empty for the answers
+        self.labelled, self.width = self._label is not None, len(features)
         if label is not None:
             self.label = names[label] if names else str(label + 1)
         if names:
             self.select(needs.columns or tuple(names[k] for k in features))
+        target = [self._label] if self._label is not None and needs.numeric_labels else []
+        self._mark, self._sure_of_mark = decimal_mark(dialect, self._features + target, settings)
 
     def select(self, columns: tuple[str, ...]) -> None:
         names = [(self._dialect.names or [])[k] for k in self._features]
@@ -66,8 +73,9 @@ class TableSource(Source):
         dialect = self._dialect
         lines = read_lines(self._path, self._settings.encoding, self.notes)
         block: list[Record] = []
+        totals = TotalsWatch(self._features, self._mark)
         for line, record in read_records(self.name, lines, dialect.delimiter):
-            if line < dialect.first_line:
+            if line < dialect.sample[0][0]:
                 continue
             if len(block) * dialect.width >= BLOCK_CELLS:
                 yield self._block(block)
@@ -75,7 +83,12 @@ class TableSource(Source):
             if len(record) != dialect.width or dialect.blank:
                 self._check_shape(line, record)
             block.append((line, record))
-        self._refuse_totals(*block[-1])
+            totals.add(record)
+        where = f"{self.name}, line {block[-1][0]}"
+        if named_total([record for _, record in block], self._label):
+            raise InputError(f"{where}: looks like a row of totals; remove it")
+        if totals.last_is_sum():
+            self.notes.append(f"{where}: is the sum of the rows above; remove it if it is a total")
         yield self._block(block)
 
     def _block(self, records: list[Record]) -> Block:
@@ -86,14 +99,11 @@ class TableSource(Source):
         if len(record) < width or any(map(str.strip, record[width:])):
             raise InputError(
                 f"{self.name}, line {line}: {len(record)} cells, where the table has {width}; "
-                "mend or remove the line (look for an open quote or a stray delimiter)"
+                "mend or remove the line (look for an open quote, a stray delimiter, "
+                "or row names that the header leaves out)"
             )
         if any(record[k].strip() for k in self._dialect.blank):
             raise InputError(f"{self.name}, line {line}: a value in a column that began empty")
-
-    def _refuse_totals(self, line: int, record: list[str]) -> None:
-        if any(_TOTAL.fullmatch(cell.strip()) for k, cell in enumerate(record) if k != self._label):
-            raise InputError(f"{self.name}, line {line}: looks like a row of totals; remove it")
 
     def _rows(self, records: list[Record], picks: Ints) -> Rows:
         return Rows.dense(self._numbers([records[k] for k in picks], self._features))
@@ -115,13 +125,13 @@ class TableSource(Source):
             raise self._refuse(line, self._label, f"the label is missing ({cell!r}); fill it in")
         if "\n" in cell.strip():
             raise self._refuse(line, self._label, "the label spans lines; is a quote left open?")
-        number = cells.read_number(cell, self._dialect.mark)
+        number = cells.read_number(cell, self._mark)
         return " ".join(cell.split()) if number is None else spell(number)
 
     def _numbers(self, records: list[Record], columns: list[int]) -> Floats:
         shape = len(records), len(columns)
         text = "\0".join([record[k] for _, record in records for k in columns])
-        comma = self._dialect.mark == ","
+        comma = self._mark == ","
         # float() is fast, but also takes 1_000, and a point where the mark is a comma.
         if "_" not in text and not (comma and "." in text):
             with suppress(ValueError):
@@ -133,9 +143,9 @@ class TableSource(Source):
         return np.array(slow).reshape(shape)
 
     def _number(self, line: int, column: int, cell: str) -> float:
-        mark, cell = self._dialect.mark, cell.strip()
-        number = cells.read_number(cell, mark)
-        doubtful = ("," if mark == "." else ".") in cell and not self._dialect.sure_of_mark
+        mark, cell = self._mark, cell.strip()
+        number = _TRUTHS.get(cell.lower(), cells.read_number(cell, mark))
+        doubtful = ("," if mark == "." else ".") in cell and not self._sure_of_mark
         if number is not None and not doubtful:
             return number
         if cells.is_number(cell):

@@ -19,8 +19,8 @@ def open_arrays(path: Path, kind: str, settings: FileSettings, needs: Needs) -> 
     matrix = variables.pop(_features_name(path, variables, settings.matrix))
     if len(matrix.shape) != 2:
         raise InputError(f"{path}: the features have shape {matrix.shape}, not rows by columns")
-    labels = _separate_labels(path, variables, matrix, settings.label)
-    notes = []
+    notes: list[str] = []
+    labels = _separate_labels(path, variables, matrix, settings.label, notes)
     if labels is not None and matrix.shape[0] != labels.size == matrix.shape[1]:
         matrix = Matrix.of(matrix.whole().T)
         notes.append(f"{path}: read as one sample per column, which is what fits the labels")
@@ -61,7 +61,7 @@ def _features_name(path: Path, variables: dict[str, Matrix], wanted: str | None)
 
 
 def _separate_labels(
-    path: Path, variables: dict[str, Matrix], features: Matrix, wanted: str | None
+    path: Path, variables: dict[str, Matrix], features: Matrix, wanted: str | None, notes: list[str]
 ) -> Array | None:
     if wanted is None:
         fitting = [
@@ -71,6 +71,10 @@ def _separate_labels(
         ]
         usual = [name for name in variables if name.lower() in LABEL_NAMES]
         wanted = next((names[0] for names in (usual, fitting) if len(names) == 1), None)
+        if wanted and wanted not in usual:
+            notes.append(
+                f"{path}: took the variable {wanted!r} as the labels; --label names another"
+            )
     if wanted in variables:
         labels = variables[wanted].whole()
     elif wanted is not None and wanted.endswith(".npy"):

@@ -42,6 +42,7 @@ class Channel:
         self.notices: dict[str, dict[int, Any]] = {"stop": {}, "halt": {}}
         self.sent: list[MPI.Request] = []
         self.interrupted: Wait | None = None
+        self._listened = self._waited = 0.0
         self.on_listen: Callable[[], None] = lambda: None
 
     def announce(self, kind: str, content: object) -> None:
@@ -55,12 +56,15 @@ class Channel:
             rank, kind, content = message.recv()
             self.notices[kind][rank] = content
 
-    def listen(self, waited: float = 0.0) -> None:
-        """Raise if another rank has failed, or if `waited` seconds are too long."""
+    def listen(self, still_waiting: bool = False) -> None:
+        """Raise if another rank has failed, or if one wait has lasted too long."""
+        before, self._listened = self._listened, monotonic()
+        # A long gap means that this process was suspended, most likely with all the others.
+        self._waited = self._waited + min(self._listened - before, 1.0) if still_waiting else 0.0
         self.collect_notices()
         if self.notices["halt"]:
             raise HaltedError
-        if 0 < self.stall_timeout < waited:
+        if 0 < self.stall_timeout < self._waited:
             raise StallError
         self.on_listen()
 
@@ -71,8 +75,8 @@ class Channel:
             while not (result := ready()):
                 os.sched_yield()
                 if (now := monotonic()) > last + LISTEN_EVERY:
+                    self.listen(still_waiting=last > start)
                     last = now
-                    self.listen(now - start)
         except BaseException:
             self.interrupted = wait
             raise

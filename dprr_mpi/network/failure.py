@@ -1,5 +1,6 @@
 """After a failure on any rank, all ranks that still answer agree on one account of it."""
 
+from collections.abc import Callable
 from time import monotonic, sleep
 from typing import NamedTuple
 
@@ -24,13 +25,19 @@ class _Statement(NamedTuple):
 class Verdict(NamedTuple):
     error: DprrError
     own: bool  # whether this rank had an exception of its own
-    reporter: int  # the one rank that should print it
+    reported: bool  # whether it was this rank's turn to report
     clean: bool  # whether all ranks took part, so that MPI can be used or finalised
 
 
-def settle(channel: Channel, error: BaseException, hosts: list[str], patience: float) -> Verdict:
+def settle(
+    channel: Channel,
+    error: BaseException,
+    hosts: list[str],
+    patience: float,
+    report: Callable[[DprrError], object],
+) -> Verdict:
     """Call on each rank as it leaves a run by `error`. Ranks that are computing get `patience`
-    seconds to notice."""
+    seconds to notice. `report` is called on one rank."""
     wait = channel.interrupted or Wait("")
     pending = [peer for request, peer in wait.receives + wait.sends if not request.Test()]
     stalled = isinstance(error, StallError)
@@ -45,12 +52,15 @@ def settle(channel: Channel, error: BaseException, hosts: list[str], patience: f
             break
         sleep(0.002)
         channel.collect_notices()
+    errors = (heard[rank].error for rank in sorted(heard))
+    cause = next(filter(None, errors), None) or _stall(channel, heard, hosts)
+    # Before draining: a rank that gave up sooner does not drain, and will abort.
+    if reported := channel.rank == min(heard):
+        report(cause)
     clean = len(heard) == channel.size and _drain(channel, wait)
     if not clean:
         _UNFINISHED.extend([wait, channel, error])
-    errors = (heard[rank].error for rank in sorted(heard))
-    cause = next(filter(None, errors), None) or _stall(channel, heard, hosts)
-    return Verdict(cause, own is not None, min(heard), clean)
+    return Verdict(cause, own is not None, reported, clean)
 
 
 def _portable(error: BaseException, channel: Channel, hosts: list[str]) -> DprrError:

@@ -1,14 +1,14 @@
 """One agent per MPI rank."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from time import monotonic
 from typing import TypeVar
 
 from mpi4py import MPI
 
 from dprr_mpi.arrays import Floats
-from dprr_mpi.errors import InputError, StallError
+from dprr_mpi.errors import DprrError, InputError, StallError
 from dprr_mpi.network import failure
 from dprr_mpi.network.base import Network
 from dprr_mpi.network.channel import ROUND_TAGS, SUM_TAGS, Channel, Wait
@@ -57,8 +57,13 @@ class MpiNetwork(Network):
         channel.until(lambda: MPI.Request.Testall(channel.sent), Wait("at the end"))
         channel.comm.Free()
 
-    def fail(self, error: BaseException, patience: float) -> failure.Verdict:
-        return failure.settle(self._channel, error, self.hosts, patience)
+    def fail(
+        self,
+        error: BaseException,
+        patience: float,
+        report: Callable[[DprrError], object] = lambda _: None,
+    ) -> failure.Verdict:
+        return failure.settle(self._channel, error, self.hosts, patience, report)
 
     def _use(self, graphs: Graphs) -> None:
         self._rounds.use(graphs)

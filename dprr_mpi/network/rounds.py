@@ -1,7 +1,6 @@
 """One rank's rounds of exchange on a run of graphs."""
 
 from collections.abc import Callable, Sequence
-from time import monotonic
 
 from mpi4py import MPI
 
@@ -35,12 +34,11 @@ class Rounds:
         round that does not finish."""
         loop = self._loop
         loop.begin(x, clock, first, rounds)
-        seen, since = -1, 0.0
+        seen = -1
         try:
             while not loop.advance(LISTEN_EVERY):
-                if loop.clock != seen:
-                    seen, since = loop.clock, monotonic()
-                self._channel.listen(monotonic() - since)
+                self._channel.listen(still_waiting=loop.clock == seen)
+                seen = loop.clock
         except BaseException:
             graph = (first + loop.clock - clock) % len(self._links.own)
             self._channel.interrupted = self._unfinished(graph, what(loop.clock))

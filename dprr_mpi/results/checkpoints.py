@@ -69,7 +69,7 @@ class Checkpoints:
         check_format(numbers.get("format"), path)
         return numbers, arrays
 
-    def newest(self) -> list[State] | None:
+    def newest(self, required: bool) -> list[State] | None:
         """Return the local agents' states at the newest epoch that is whole on every rank."""
         group, files = self._group, self._own_files()
         held = group.allgather(
@@ -86,12 +86,11 @@ class Checkpoints:
                 self._last = epoch
                 return [state for state in states if state]
             lacking = [agent for agent, found in enumerate(whole) if not found]
-        # A second epoch is begun only after the first was whole, so work would be thrown away.
-        if max(map(len, held)) > 1:
+        if required:
             ranks = f"; rank {lacking[0]} lacks it" if lacking else ""
             raise InputError(
-                f"{self.folder}: no checkpoint is whole on every rank{ranks}. With node-local "
-                "disks each rank must return to its host. To start again, pass --overwrite in "
-                "place of --resume"
+                f"{self.folder}: no checkpoint is whole on every rank{ranks}. Pass the same "
+                "--checkpoint-dir, with each rank on its old host if the disks are node-local. To "
+                "start again, pass --overwrite in place of --resume"
             )
         return None

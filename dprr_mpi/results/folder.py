@@ -21,6 +21,8 @@ from dprr_mpi.results.result import Result
 
 FORMAT = 1
 INFO, METRICS, ARRAYS = "run.json", "metrics.csv", "result.npz"
+PREDICTIONS = "predictions.csv"
+FINISHED = ("epochs", "tol", "callback")  # other reasons to stop leave a run to be resumed
 COLUMNS = (
     "epoch",
     "objective",
@@ -93,7 +95,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     """Open the result folder of a finished run."""
     folder = Path(folder)
     info = read_info(folder)
-    if not (folder / ARRAYS).exists():
+    # An unfinished extension still holds the arrays of the shorter run.
+    if info.get("stopped") not in FINISHED:
         state = info.get("stopped") or "running or killed"
         raise InputError(f"{folder}: the run has no result yet ({state}); finish it with --resume")
     arrays = read_arrays(folder / ARRAYS)

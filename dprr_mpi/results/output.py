@@ -1,6 +1,7 @@
 """Rank 0's hold on the result folder while a run lasts."""
 
 import time
+import zlib
 from contextlib import ExitStack, suppress
 from itertools import count
 from pathlib import Path
@@ -15,28 +16,26 @@ from dprr_mpi.settings import JobSettings
 LOCK_SECONDS = 10.0  # a requeued job may start while its killed predecessor is still going down
 
 
-def refusal(path: Path) -> InputError:
-    return InputError(
-        f"{path} holds an earlier run: pass --resume to go on with it, --overwrite to replace it, "
-        "or another --out"
-    )
-
-
 def earlier_run(path: Path) -> dict[str, Any] | None:
-    """Return the run.json in `path`, unless that run failed and left no result."""
+    """Return the run.json in `path`, unless that run failed and left nothing to lose."""
     if not (path / folder.INFO).exists():
         if (path / folder.ARRAYS).exists() or (path / folder.METRICS).exists():
             raise InputError(
                 f"{path} holds results but no {folder.INFO}; --overwrite replaces them"
             )
         return None
-    info = folder.read_info(path)
-    return None if info.get("stopped") == "failed" and not (path / folder.ARRAYS).exists() else info
+    info, has_result = folder.read_info(path), (path / folder.ARRAYS).exists()
+    if info.get("stopped") == "failed" and not has_result and not info["checkpointed"]:
+        return None
+    return info | {"has_result": has_result}
 
 
 def check_free(job: JobSettings) -> None:
     if job.out and not (job.resume or job.overwrite) and earlier_run(Path(job.out)):
-        raise refusal(Path(job.out))
+        raise InputError(
+            f"{job.out} holds an earlier run: pass --resume to go on with it, --overwrite to "
+            "replace it, or another --out"
+        )
 
 
 class Output:
@@ -54,6 +53,12 @@ class Output:
             raise InputError(f"--out {job.out or 'runs'}: {error.strerror}") from None
         check_free(job)
 
+    @property
+    def unique_name(self) -> str:
+        """Keeps this run's checkpoints apart from others' in one --checkpoint-dir."""
+        path = self.path.resolve()
+        return f"{path.name}-{zlib.crc32(bytes(path)):08x}"
+
     def begin(self, info: dict[str, Any], extra_columns: list[str], epoch: int) -> list[Any]:
         """Start, or go on from `epoch`. Return the rows of metrics before that epoch."""
         earlier = (
@@ -66,7 +71,7 @@ class Output:
         return earlier
 
     def clear(self) -> None:
-        for name in (folder.ARRAYS, folder.METRICS, folder.INFO):
+        for name in (folder.PREDICTIONS, folder.ARRAYS, folder.METRICS, folder.INFO):
             with folder.writing(self.path / name):
                 (self.path / name).unlink(missing_ok=True)
 

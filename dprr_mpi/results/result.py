@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from dprr_mpi.arrays import Array, Floats
+from dprr_mpi.data.columns import listing
 from dprr_mpi.data.labels import sort_key
+from dprr_mpi.data.matrices import as_numbers, column_names
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.errors import InputError
 
@@ -61,11 +63,19 @@ class Result:
 
     def decision_function(self, features: Any) -> Floats:
         """Return the margin of each row of a NumPy array or SciPy sparse matrix."""
+        names = column_names(features)
+        if names and self.schema.columns:
+            if missing := [name for name in self.schema.columns if name not in names]:
+                raise InputError(f"X has no column {listing(missing)}")
+            features = features[list(self.schema.columns)]
         if not hasattr(features, "tocsr"):
-            features = np.asarray(features, np.float64)
+            features = np.asarray(as_numbers(features, "X"), np.float64)
         if features.ndim != 2 or features.shape[1] != self.schema.features:
             raise InputError(f"expected {self.schema.features} columns, got shape {features.shape}")
-        return np.asarray(features @ self.weights + self.intercept)
+        margins = np.asarray(features @ self.weights + self.intercept)
+        if not np.isfinite(margins).all():
+            raise InputError(f"X, row {np.isfinite(margins).argmin() + 1}: NaN or infinity")
+        return margins
 
     def predict(self, features: Any) -> Array:
         """Return each row's class (as a number if both classes are numbers), or its target."""

@@ -108,7 +108,12 @@ def _one_graph(graph: Any, m: int, where: str) -> Graphs:
 
 def from_objects(graphs: Any, m: int, name: str) -> Graphs:
     """Take one matrix or NetworkX graph, or a sequence of them as one period."""
-    if hasattr(graphs, "edges") or getattr(graphs, "ndim", None) == 2:
+    nested = isinstance(graphs, list) and graphs and isinstance(graphs[0], list)
+    if (
+        hasattr(graphs, "edges")
+        or getattr(graphs, "ndim", 0) == 2
+        or (nested and np.ndim(graphs[0]) == 1)
+    ):
         graphs = [graphs]
     if not hasattr(graphs, "__len__") or not len(graphs):
         raise InputError(f"{name}: expected a name, graphs, or a function of the round")

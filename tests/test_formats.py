@@ -1,0 +1,44 @@
+"""Folders that each format version wrote. They must keep opening: never regenerate them."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from dprr_mpi import InputError, load_result
+from dprr_mpi.results.folder import FORMAT
+from support import simulate
+
+FLAGS = "--data rows.csv --label kind --scale --intercept --method dpg-vr --epochs 8"
+
+
+@pytest.fixture(params=range(1, FORMAT + 1), autouse=True)
+def folders(request, isolated):
+    shutil.copytree(
+        Path(__file__).with_name("formats") / str(request.param), ".", dirs_exist_ok=True
+    )
+
+
+def test_a_result_opens_whole():
+    result = load_result("finished")
+    assert result.schema.columns == ("size", "weight")
+    assert result.metrics["epoch"].tolist() == list(range(9))
+    margins = result.decision_function(
+        np.loadtxt("rows.csv", delimiter=",", skiprows=1, usecols=(0, 1))
+    )
+    losses = np.logaddexp(0, -margins * [-1, 1, -1, 1, 1, -1])
+    assert losses.mean() + 5e-4 * abs(result.x_mean).sum() == pytest.approx(result.objective)
+
+
+def test_a_checkpoint_resumes():
+    resumed = simulate(f"{FLAGS} --out stopped --resume", 2)
+    np.testing.assert_allclose(resumed.iterates, load_result("finished").iterates, atol=1e-9)
+
+
+def test_a_later_format_is_refused():
+    path = Path("finished/run.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": FORMAT + 1}))
+    with pytest.raises(InputError, match="upgrade"):
+        load_result("finished")
