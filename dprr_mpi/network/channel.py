@@ -34,12 +34,12 @@ class Wait:
 
 class Channel:
     """A private communicator. A notice is a small message to every rank, sent only when a run
-    stops early ("stop") or fails ("halt")."""
+    stops early ("stop") or fails ("halt", "reported")."""
 
     def __init__(self, comm: MPI.Comm, stall_timeout: float) -> None:
         self.comm, self.rank, self.size = comm, comm.Get_rank(), comm.Get_size()
         self.stall_timeout = stall_timeout
-        self.notices: dict[str, dict[int, Any]] = {"stop": {}, "halt": {}}
+        self.notices: dict[str, dict[int, Any]] = {"stop": {}, "halt": {}, "reported": {}}
         self.sent: list[MPI.Request] = []
         self.interrupted: Wait | None = None
         self._listened = self._waited = 0.0

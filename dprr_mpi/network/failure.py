@@ -55,12 +55,22 @@ def settle(
     errors = (heard[rank].error for rank in sorted(heard))
     cause = next(filter(None, errors), None) or _stall(channel, heard, hosts)
     # Before draining: a rank that gave up sooner does not drain, and will abort.
-    if reported := channel.rank == min(heard):
+    if reported := channel.rank == min(heard) and not _already_reported(channel):
         report(cause)
+        if len(heard) < channel.size:
+            channel.announce("reported", None)
     clean = len(heard) == channel.size and _drain(channel, wait)
     if not clean:
         _UNFINISHED.extend([wait, channel, error])
     return Verdict(cause, own is not None, reported, clean)
+
+
+def _already_reported(channel: Channel) -> bool:
+    """A frozen rank may wake after the others' verdict: Open MPI sends SIGCONT before it kills."""
+    for _ in range(10):
+        sleep(0.002)
+        channel.collect_notices()
+    return bool(channel.notices["reported"])
 
 
 def _portable(error: BaseException, channel: Channel, hosts: list[str]) -> DprrError:
