@@ -3,12 +3,14 @@
 import importlib
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import dprr_mpi.cli  # noqa: F401  (one BLAS thread, for the peers too)
 
 GROUPS = ("passes", "rounds", "commands", "loading", "solvers")
 
+warnings.simplefilter("ignore")  # runs are cut short on purpose
 if unknown := set(sys.argv[1:]) - set(GROUPS):
     sys.exit(f"error: {' '.join(unknown)}: expected some of: {' '.join(GROUPS)}")
 print("| Measure | Medians | Ratio (least-most) | Target | Met |\n| --- | --- | --- | --- | --- |")

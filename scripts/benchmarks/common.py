@@ -52,7 +52,10 @@ def seconds(action: Callable[[], object]) -> float:
 
 def on_ranks(ranks: int, *command: object) -> str:
     words = [word.replace("{n}", str(ranks)) for word in launcher()] + list(map(str, command))
-    return subprocess.run(words, stdout=subprocess.PIPE, text=True, check=True, timeout=900).stdout
+    done = subprocess.run(words, capture_output=True, text=True, timeout=900)
+    if done.returncode:
+        sys.exit(done.stderr or done.stdout)
+    return done.stdout
 
 
 def python_on_ranks(ranks: int, *arguments: object) -> str:

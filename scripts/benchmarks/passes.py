@@ -13,24 +13,31 @@ from dprr_mpi import train_simulated
 EPOCHS, ROW_STEP = 20, 0.003
 
 
-def _compare(name: str, a: Any, y: Any, target: str) -> str:
-    """The peer runs without a penalty, its fastest form; ours includes its prox."""
-    peer = SGDClassifier(
-        "log_loss",
-        penalty=None,
-        learning_rate="constant",
-        eta0=ROW_STEP,
-        max_iter=EPOCHS,
-        tol=None,
-        fit_intercept=False,
-    )
+def _compare(name: str, a: Any, y: Any, target: str) -> Iterator[str]:
+    """The peer solves the same problem, and also runs without a penalty, its fastest form."""
+
+    def peer(penalty: str | None) -> float:
+        model = SGDClassifier(
+            "log_loss",
+            penalty=penalty,
+            alpha=5e-4,
+            learning_rate="constant",
+            eta0=ROW_STEP,
+            max_iter=EPOCHS,
+            tol=None,
+            fit_intercept=False,
+        )
+        return seconds(lambda: model.fit(a, y)) / EPOCHS / len(y)
+
     settings = {"agents": 1, "epochs": EPOCHS, "step": ROW_STEP * len(y), "metrics_every": 0}
-    times = alternate(
+    same, ours, bare = alternate(
         9,
-        lambda: seconds(lambda: peer.fit(a, y)) / EPOCHS / len(y),
+        lambda: peer("l1"),
         lambda: train_simulated(a, y, **settings).info["seconds"]["compute"] / EPOCHS / len(y),
+        lambda: peer(None),
     )
-    return row(f"Pass per row, {name}: SGDClassifier / ours", *times, "ns", target)
+    yield row(f"Pass per row, {name}: SGDClassifier with L1 / ours", same, ours, "ns", target)
+    yield row(f"Pass per row, {name}: SGDClassifier, no penalty / ours", bare, ours, "ns", target)
 
 
 class _PythonLogistic:
@@ -54,8 +61,8 @@ def _own_loss(a: Any, y: Any) -> str:
 
 def measure(_: Path) -> Iterator[str]:
     for name in ("a9a", "w8a"):
-        yield _compare(name, *real_data(name), ">= 4")
-    yield _compare("real-valued sparse", *random_data(100_000, 10_000, 30), ">= 2")
+        yield from _compare(name, *real_data(name), ">= 4")
+    yield from _compare("real-valued sparse", *random_data(100_000, 10_000, 30), ">= 2")
     a, y = random_data(50_000, 200, 200)
-    yield _compare("dense", a.toarray(), y, ">= 2")
+    yield from _compare("dense", a.toarray(), y, ">= 2")
     yield _own_loss(*real_data("a9a"))

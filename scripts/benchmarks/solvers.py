@@ -1,6 +1,5 @@
 """Time to a gap of 1e-6: dpg-vr on two ranks against single-process solvers."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import median
@@ -75,7 +74,6 @@ def _compare(folder: Path, name: str, a: Any, y: Any, target: str) -> Iterator[s
 
 
 def measure(folder: Path) -> Iterator[str]:
-    warnings.simplefilter("ignore")
     yield from _compare(folder, "a9a", *real_data("a9a"), ">= 2")
     yield from _compare(folder, "w8a", *real_data("w8a"), ">= 1")
     shard = read_whole(SyntheticSource(MILLION, held_out=False))
