@@ -7,6 +7,8 @@ import subprocess
 import time
 from contextlib import contextmanager, suppress
 
+from support import processes
+
 HOSTS = {"node1": "10.99.0.1", "node2": "10.99.0.2"}
 PREFIX = f"dprr{os.getpid()}"
 HOSTS_FILE = "127.0.0.1 localhost\n" + "".join(f"{ip} {name}\n" for name, ip in HOSTS.items())
@@ -30,6 +32,17 @@ def pids(host):
     return [int(pid) for pid in ip(f"netns pids {PREFIX}-{host}").split()]
 
 
+def has_ranks(host):
+    own = pids(host)
+    return any(pid in own and b"python" in words[0] for pid, _, words in processes())
+
+
+def kill_all(host):
+    for pid in pids(host):
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+
+
 @contextmanager
 def two_hosts():
     try:
@@ -48,7 +61,5 @@ def two_hosts():
     finally:
         for host in HOSTS:
             with suppress(subprocess.CalledProcessError):
-                for pid in pids(host):
-                    with suppress(ProcessLookupError):
-                        os.kill(pid, signal.SIGKILL)
+                kill_all(host)
                 ip(f"netns delete {PREFIX}-{host}")

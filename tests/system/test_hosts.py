@@ -63,20 +63,14 @@ def test_a_cut_link_is_named_and_the_run_resumes_from_each_hosts_own_disk(launch
     with support.started(command) as job:
         wait_for(lambda: list(Path("node2/out/checkpoints").glob("*0060.npz")))
         namespaces.set_link("down")
-        done = support.finish(job, None, 60)
+        job.wait(60)
+        wait_for(lambda: not any(map(namespaces.has_ranks, namespaces.HOSTS)))
+        # Open MPI leaves a daemon on the far host, and without ssh it holds our pipes.
+        namespaces.kill_all("node2")
+        done = support.finish(job, None, 10)
     assert "stalled for 3 s" in the_error(done)
     assert "on node2" in the_error(done)
     assert " round " in the_error(done)
-    wait_for(lambda: not namespaces.pids("node1"))
-    wait_for(
-        lambda: (
-            not [
-                1
-                for pid, _, words in support.processes()
-                if pid in namespaces.pids("node2") and b"python" in words[0]
-            ]
-        )
-    )
     namespaces.set_link("up")
     assert "resumed at epoch" in call(command).stdout
     assert_same_run(load_result("node1/out"), simulate(f"{FLAGS} --metrics-every 0", 4))

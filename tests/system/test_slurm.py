@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -24,6 +25,7 @@ SlurmctldPort={ports[0]}
 SlurmdPort={ports[1]}
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 SlurmUser=root
+FirstJobId={first_job}
 AuthInfo=socket={home}/munge.socket,cred_expire=5
 StateSaveLocation={home}/state
 SlurmdSpoolDir={home}/spool
@@ -58,8 +60,12 @@ def slurm():
         home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         home.chmod(0o755)
         host = socket.gethostname().partition(".")[0]
+        # MPICH names its shared memory after the job, and hangs on what a killed job left behind.
+        first_job = 1 + int(time.time()) * 10 % 60_000_000
         (home / "slurm.conf").write_text(
-            CONFIG.format(home=home, host=host, ports=[free_port(), free_port()])
+            CONFIG.format(
+                home=home, host=host, first_job=first_job, ports=[free_port(), free_port()]
+            )
         )
         (home / "key").write_bytes(os.urandom(128))
         (home / "key").chmod(0o600)
