@@ -64,23 +64,13 @@ def run_job(
     Without `keeps_iterates` the result has only this process's own."""
     start = perf_counter()
     _check(settings, save)
-    network = _with_links(network, settings.job.link)
+    if settings.job.link is not None:
+        network.model_links(settings.job.link)
     if network.leads:
         output.check_free(settings.job)  # before the wait for the data
     run = assemble(network, settings, custom, listener.loading)
     with ExitStack() as stack:
         return _Job(run, start, keeps_iterates).run(listener, wish, stack if save else None)
-
-
-def _with_links(network: Network, link: str | None) -> Network:
-    if link is None:
-        return network
-    if network.library:
-        raise InputError("--link is for the simulator; ranks have real links, which probe measures")
-    from dprr_mpi.network.links import parse_links
-    from dprr_mpi.network.timed import TimedNetwork
-
-    return TimedNetwork(network.size, parse_links(link))
 
 
 def _check(settings: Settings, save: bool) -> None:

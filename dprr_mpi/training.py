@@ -70,7 +70,6 @@ class Training:
         if not np.array_equal(origin, start):
             self.baseline = max(self.baseline, meter.objective(origin))
         self._began: float | None = None
-        self._modelled = np.zeros((2, len(self.network.agents)))  # the clocks, outside `run`
 
     def report(self) -> Report | None:
         return self.method.report() if isinstance(self.method, SelfAware) else None
@@ -78,27 +77,31 @@ class Training:
     @np.errstate(all="ignore")  # overflow is reported once, as divergence
     def run(self, observers: Observers, metrics_every: int, checkpoint_every: int) -> str:
         """Train until there is a reason to stop, and return it."""
-        first, self._began = self.epoch, perf_counter() - self.seconds["train"]
-        if self.network.clocks:
-            self.network.clocks.set(self._modelled)
+        clocks, self._began = self.network.clocks, perf_counter() - self.seconds["train"]
         try:
-            while True:
-                reason = self._finished(observers, metrics_every, is_new=self.epoch > first)
-                if reason is None:
-                    reason = self.network.agreed_stop(self.epoch, observers.wish())
-                is_due = checkpoint_every and (reason or self.epoch % checkpoint_every == 0)
-                is_interrupted = reason is not None and reason not in FINISHED
-                if is_interrupted or (is_due and self.epoch > first):
-                    with self._timing("checkpoints"):
-                        observers.checkpoint()
-                if reason:
-                    self.seconds["train"], self._began = self.elapsed, None
-                    if self.network.clocks:
-                        self.seconds["modelled"] = float(self.network.clocks.read()[0].max())
-                    return reason
-                self._next_epoch()
+            with clocks.in_training() if clocks else nullcontext():
+                reason = self._epochs(observers, metrics_every, checkpoint_every)
         except NotFiniteError as error:
             raise self._diverged(str(error)) from None
+        self.seconds["train"], self._began = self.elapsed, None
+        if clocks:
+            self.seconds["modelled"] = float(clocks.read()[0].max())
+        return reason
+
+    def _epochs(self, observers: Observers, metrics_every: int, checkpoint_every: int) -> str:
+        first = self.epoch
+        while True:
+            reason = self._finished(observers, metrics_every, is_new=self.epoch > first)
+            if reason is None:
+                reason = self.network.agreed_stop(self.epoch, observers.wish())
+            is_due = checkpoint_every and (reason or self.epoch % checkpoint_every == 0)
+            is_interrupted = reason is not None and reason not in FINISHED
+            if is_interrupted or (is_due and self.epoch > first):
+                with self._timing("checkpoints"):
+                    observers.checkpoint()
+            if reason:
+                return reason
+            self._next_epoch()
 
     def _finished(self, observers: Observers, metrics_every: int, is_new: bool) -> str | None:
         """Show the epoch to its observers. Return why the run has finished, if it has."""
@@ -179,15 +182,13 @@ class Training:
         }
         counts = {"bytes_sent": self.network.bytes_sent, "gradients": self.method.problem.gradients}
         counts["bytes_summed"] = self.network.bytes_summed
-        clocks, states = self.network.clocks, []
-        modelled = clocks.read() if clocks and self._began is not None else self._modelled
+        modelled = self.network.clocks.read() if self.network.clocks else None
+        stacked, states = self._arrays(), []
         for k in range(len(self.network.agents)):
-            numbers = (
-                shared
-                | (dict.fromkeys(counts, 0) if k else counts)
-                | {"modelled": modelled[:, k].tolist()}
-            )
-            arrays = {name: array[k] for name, array in self._arrays().items()}
+            numbers = shared | (dict.fromkeys(counts, 0) if k else counts)
+            if modelled is not None:
+                numbers["modelled"] = modelled[:, k].tolist()
+            arrays = {name: array[k] for name, array in stacked.items()}
             if isinstance(self.method, SelfAware):
                 numbers["method"], own = self.method.export(k)
                 arrays |= {f"own.{name}": array for name, array in own.items()}
@@ -200,8 +201,9 @@ class Training:
         self.epoch, self.network.clock = shared["epoch"], shared["clock"]
         self.baseline = shared["baseline"]
         self.seconds |= {part: shared["seconds"][part] for part in self.seconds}
-        times = [own.get("modelled", (0.0, 0.0)) for own in numbers]
-        self._modelled = np.resize(times, (len(self.network.agents), 2)).T
+        if self.network.clocks:
+            times = [own.get("modelled", (0.0, 0.0)) for own in numbers]
+            self.network.clocks.set(np.resize(times, (len(self.network.agents), 2)).T)
         self.network.bytes_sent = sum(own["bytes_sent"] for own in numbers)
         self.network.bytes_summed += sum(own.get("bytes_summed", 0) for own in numbers)
         self.method.problem.gradients = sum(own["gradients"] for own in numbers)

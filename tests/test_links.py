@@ -1,6 +1,7 @@
 """The simulator's model of real links, and the probe that measures them."""
 
 import itertools
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import support
-from dprr_mpi import InputError, load_result, train_simulated
+from dprr_mpi import InputError, load_result, minimize_simulated, train_simulated
 from dprr_mpi.network import clocks, probing
 from dprr_mpi.network.links import Link, Links, parse_links
-from dprr_mpi.network.timed import TimedNetwork
+from dprr_mpi.network.simulated import SimulatedNetwork
 from dprr_mpi.topology.graphs import Graphs
 from dprr_mpi.topology.schedule import Periodic
 from support import METHODS, ON_FIXED_GRAPHS, call, module, mpirun, simulate, the_error
@@ -26,25 +27,34 @@ def now(monkeypatch):
     return time
 
 
-def network(link, agents, *graphs):
-    found = TimedNetwork(agents, parse_links(link))
-    found.schedule = Periodic(Graphs.from_lists(agents, graphs))
-    return found
+@pytest.fixture
+def network(now):
+    """Makes a network whose clocks are running."""
+    with ExitStack() as stack:
+
+        def make(link, agents, *graphs):
+            found = SimulatedNetwork(agents)
+            found.model_links(link)
+            found.schedule = Periodic(Graphs.from_lists(agents, graphs))
+            stack.enter_context(found.clocks.in_training())
+            return found
+
+        yield make
 
 
-def test_a_round_takes_the_latency_and_the_bytes(now):
+def test_a_round_takes_the_latency_and_the_bytes(network):
     pair = network("2s,80B", 3, [(0, 1)])
     pair.mix(np.zeros((3, 10)), 5)
     assert pair.clocks.read()[0].tolist() == [15, 15, 0]
 
 
-def test_one_agents_messages_share_its_link(now):
+def test_one_agents_messages_share_its_link(network):
     star = network("2s,80B", 4, [(0, 1), (0, 2), (0, 3)])
     star.mix(np.zeros((4, 10)), 1)
     assert star.clocks.read()[0].tolist() == [5, 3, 4, 5]
 
 
-def test_a_hosts_agents_share_its_link_and_have_their_own_within_it(now):
+def test_a_hosts_agents_share_its_link_and_have_their_own_within_it(network):
     hosts = network("2s,80B,2x0.25s,160B", 4, [(0, 1), (2, 3)], [(0, 2), (1, 3)])
     hosts.mix(np.zeros((4, 10)), 1)
     assert hosts.clocks.read()[0].tolist() == [0.75] * 4
@@ -52,7 +62,7 @@ def test_a_hosts_agents_share_its_link_and_have_their_own_within_it(now):
     assert hosts.clocks.read()[0].tolist() == [3.75, 4.75, 3.75, 4.75]
 
 
-def test_a_slow_agent_holds_up_its_neighbours_one_hop_a_round(now):
+def test_a_slow_agent_holds_up_its_neighbours_one_hop_a_round(network, now):
     line = network("1s,1e30B", 3, [(0, 1), (1, 2)])
     for agent in line.turns(range(3)):
         now[0] += 10 * (agent == 0)
@@ -113,6 +123,23 @@ def test_the_clocks_outlive_a_stop_and_are_drawn():
 def test_the_api_takes_a_link():
     result = train_simulated(*support.problem(), agents=2, epochs=4, link="1000s,1Gbit")
     assert result.info["seconds"]["modelled"] > 1000 * result.info["final"]["rounds"]
+
+
+def test_the_slowest_agents_own_terms_set_the_pace(now):
+    class Costly:
+        def __init__(self, seconds):
+            self.seconds = seconds
+
+        def __len__(self):
+            return 1
+
+        def evaluate(self, x, rows):
+            now[0] += self.seconds
+            return (x - 1) @ (x - 1) / 2, x - 1
+
+    terms = [Costly(0), Costly(0), Costly(0), Costly(100)]
+    result = minimize_simulated(terms, np.zeros(2), step=0.5, epochs=3, link="1ns,1Tbit")
+    assert result.metrics["modelled_method_seconds"] == pytest.approx([0, 100, 200, 300], abs=1e-3)
 
 
 @pytest.mark.launches

@@ -59,7 +59,9 @@ VECTORISED void dense_add_scaled(double c, const double *restrict a, const doubl
 VECTORISED void combine(double *out, const double *self, double own, const double *others,
                         const int64_t *slot, const double *weight, int64_t degree, int64_t n) {
     if (degree == 0) {
-        if (out != self) memcpy(out, self, n * sizeof(double));
+        /* On one-way links, an agent that receives nothing may still give shares away. */
+        if (out != self || own != 1)
+            for (int64_t i = 0; i < n; i++) out[i] = own * self[i];
         return;
     }
     for (int64_t k = 0; k < degree; k += 2, self = out, own = 1) {

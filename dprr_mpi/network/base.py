@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from dprr_mpi.arrays import Array, Floats
+from dprr_mpi.errors import InputError
 from dprr_mpi.group import Group
 from dprr_mpi.topology.graphs import Graphs
 from dprr_mpi.topology.schedule import Schedule
@@ -51,6 +52,10 @@ class Network(Group, ABC):
     def leads(self) -> bool:
         """Whether this process holds agent 0, and so gathers the metrics and results."""
         return self.agents.start == 0
+
+    def model_links(self, link: str) -> None:
+        """Keep `clocks` from now on, as if the agents had the links of this --link."""
+        raise InputError("--link is for the simulator; ranks have real links, which probe measures")
 
     def mix(self, x: Floats, rounds: int) -> None:
         """Do `rounds` rounds of x_j = sum_l A(clock)[j, l] x_l, in place on [local agents, ...]."""

@@ -1,13 +1,13 @@
 """Each simulated agent's own time, as it would pass with a core each and the links of --link."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from time import perf_counter
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats, Ints
+from dprr_mpi.arrays import Floats
 from dprr_mpi.kernels.arrivals import Wires
 from dprr_mpi.network.links import Links
 from dprr_mpi.topology.graphs import Graphs
@@ -15,27 +15,13 @@ from dprr_mpi.topology.graphs import Graphs
 T = TypeVar("T")
 
 
-class Routes(NamedTuple):
-    """The arcs of a run of graphs, by graph and sender."""
-
-    start: Ints
-    target: Ints
-
-    @classmethod
-    def of(cls, graphs: Graphs) -> "Routes":
-        senders = graphs.graph * graphs.agents + graphs.source
-        order = np.argsort(senders, kind="stable")
-        start = np.searchsorted(senders[order], np.arange(graphs.own.size + 1))
-        return cls(start, graphs.target[order])
-
-
 class Clocks:
     """The process's time is shared out evenly, as for array operations over all agents, unless
-    it is spent in `turns` or `alike`. Each agent has a second clock, which runs only `in_epoch`, as
-    if there were no monitoring."""
+    it is spent in `turns` or `alike`. Each agent has one clock that runs `in_training`, and a
+    second that runs only `in_epoch`, as if there were no monitoring."""
 
     def __init__(self, size: int, links: Links) -> None:
-        self._links, self._running = links, 1
+        self._links, self._running = links, 0  # how many of each agent's clocks run
         self.set(np.zeros((2, size)))
 
     def set(self, times: Floats) -> None:
@@ -55,13 +41,19 @@ class Clocks:
         self._share_out()
         return self._times.copy()
 
+    def in_training(self) -> AbstractContextManager[None]:
+        return self._with_running(1)
+
+    def in_epoch(self) -> AbstractContextManager[None]:
+        return self._with_running(2)
+
     @contextmanager
-    def in_epoch(self) -> Iterator[None]:
+    def _with_running(self, count: int) -> Iterator[None]:
         self._share_out()
-        self._running = 2
+        before, self._running = self._running, count
         yield
         self._share_out()
-        self._running = 1
+        self._running = before
 
     def turns(self, items: Iterable[T]) -> Iterator[T]:
         self._share_out()
@@ -76,10 +68,10 @@ class Clocks:
         self._times[: self._running] += self._lap()
 
     @contextmanager
-    def rounds(self, routes: Routes, first: int, count: int, size: int) -> Iterator[None]:
+    def rounds(self, graphs: Graphs, first: int, count: int, size: int) -> Iterator[None]:
         """Surrounds the simulator's own mixing, whose time does not count."""
         self._share_out()
         yield
         for wires in self._wires[: self._running]:
-            wires.run(*routes, first, count, size)
+            wires.run(*graphs.by_sender, first, count, size)
         self._lap()

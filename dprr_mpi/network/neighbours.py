@@ -50,12 +50,7 @@ class Neighbours:
         """A weight travels with the vector, and undoes the favour that the arcs do some agents. It
         starts at 1 in each exchange, since a prox in between would not keep a weighted sum."""
         message = np.hstack([x.reshape(len(x), -1), np.ones((len(x), 1))])
-        network = self._network
-        for _ in range(rounds):
-            graphs, graph, _ = network.schedule.block(network.clock)
-            before = message.copy()
-            network.mix(message, 1)
-            graphs.keep_own_shares(graph, network.agents, before, message)
+        self._network.mix(message, rounds)
         sums, weights = message[:, :-1], message[:, -1:]
         x[...] = (sums / weights).reshape(x.shape)
 

@@ -124,16 +124,12 @@ class Graphs:
         return not all(np.array_equal(a[back], b) for a, b in pairs)
 
     @cached_property
-    def _receives_nothing(self) -> Array:
-        nothing = np.ones(self.own.shape, bool)
-        nothing[self.graph, self.target] = False
-        return nothing
-
-    def keep_own_shares(self, graph: int, agents: range, before: Floats, after: Floats) -> None:
-        """Finish a round of push-sum on these agents' rows. The kernels leave an agent that
-        receives nothing as it was, but here it may have given shares away."""
-        rows = graph, slice(agents.start, agents.stop), None
-        np.copyto(after, self.own[rows] * before, where=self._receives_nothing[rows])
+    def by_sender(self) -> tuple[Ints, Ints]:
+        """Return (start, target). In graph g, agent j sends to target[start[k]:start[k + 1]],
+        where k = g * agents + j."""
+        senders = self.graph * self.agents + self.source
+        order = np.argsort(senders, kind="stable")
+        return np.searchsorted(senders[order], np.arange(self.own.size + 1)), self.target[order]
 
     def take(self, picks: Ints) -> "Graphs":
         starts = np.searchsorted(self.graph, np.arange(self.count + 1))

@@ -87,9 +87,7 @@ class Contraction:
         """The same for push-sum, whose weights are the last column."""
         mixer, sums, weights = self._mixer(graphs), probes[:, :-1], probes[:, -1:]
         for k in range(count):
-            graph, before = (first + k) % graphs.count, probes.copy()
-            mixer.mix(probes, graph, 1)
-            graphs.keep_own_shares(graph, range(graphs.agents), before, probes)
+            mixer.mix(probes, first + k, 1)
             sums -= weights * sums.mean(axis=0)  # 0 but for rounding, which would hide a low goal
             ratios = sums / weights
             if inner(ratios, ratios) <= goal:
