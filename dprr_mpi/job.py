@@ -99,69 +99,66 @@ class _Job:
         self, listener: Listener, wish: Callable[[], str | None], stack: ExitStack | None
     ) -> Outcome:
         run, job = self._run, self._job
-        earlier = states = salvage = x = None
-        if stack is None or not job.resume:
-            # First, so that a bad --init or --step neither creates nor clears a folder.
-            x = run.start()
-            if run.settings.method.step == "theory":
-                run.plain_step(x)
-        if stack is not None:
-            earlier = self._open(stack)
-            if earlier and resume.is_complete(earlier, self._info):
-                return Outcome(self._path, None)
-            if job.resume and self._checkpoints:
-                states, salvage = find_saved(run, self._checkpoints, earlier, self._info)
+        # First, so that a bad --init or --step neither creates nor clears a folder.
+        x = None if job.resume else self._checked_start()
+        earlier = None if stack is None else self._open(stack)
+        if earlier and resume.is_complete(earlier, self._info):
+            return Outcome(self._path, None)
+        saved = None
+        if job.resume and self._checkpoints:
+            saved = find_saved(run, self._checkpoints, earlier, self._info)
         if x is None:
-            shape = len(run.network.agents), run.model.problem.width
-            x = np.zeros(shape) if states or salvage else run.start()
-        if salvage:
-            x[:] = salvage.x
+            x = saved.start(run) if saved else run.start()
 
         journal, began = Journal(self._network, wish, listener.searching), perf_counter()
         out = self._output.path if self._output else None
         preparation = Preparation(run, self._info, journal, out, self._describe)
-        if earlier and earlier["agents"] == self._network.size:
-            preparation.go_on_from(earlier)
-        elif earlier:
-            preparation.regroup_from(earlier, x)
-        if states:
-            self._info["step"] = states[0][0]["step"]
+        if earlier:
+            preparation.go_on_from(earlier, x)
         try:
             step = preparation.step(x)
         except Interrupted as stop:
             return self._stop_searching(x, str(stop))._replace(is_stuck=not journal.has_grown)
         searching = perf_counter() - began if journal.has_grown else 0.0
         listener.prepared(self._info)
+
         training = run.training(x, step)
-        if states:
-            training.restore(states)
-        if salvage:
-            rows = folder.read_rows(self._output.path) if self._output else []
-            salvage.hand_to(training, [r for r in rows if r["epoch"] <= salvage.numbers["epoch"]])
-            self._write_checkpoint(training)  # before run.json forgets the old group
-        if states or salvage:
+        if saved:
+            saved.hand_to(training, out, lambda: self._write_checkpoint(training))
             self._info["checkpointed"] = training.epoch > job.checkpoint_every
+        outcome = self._train(training, listener, wish, searching)
+        return outcome._replace(is_stuck=outcome.is_stuck and not journal.has_grown)
+
+    def _checked_start(self) -> Floats:
+        x = self._run.start()
+        if self._run.settings.method.step == "theory":
+            self._run.plain_step(x)
+        return x
+
+    def _train(
+        self,
+        training: Training,
+        listener: Listener,
+        wish: Callable[[], str | None],
+        searching: float,
+    ) -> Outcome:
+        run, job = self._run, self._job
         self._info["step"], first = training.method.step, training.epoch
         if self._output:
             self._rows = self._output.begin(self._info, self._extra_columns(), training.epoch)
-        listener.started(self._run, training, self._path)
+        listener.started(run, training, self._path)
         # Training starts together, so that no rank counts another's set-up as exchange.
         from_each(self._network, None)
         setup = perf_counter() - self._start - run.model.load_seconds - searching
 
         observers = Observers(
-            self._record,
-            listener.progress,
-            wish,
-            lambda: self._save(training),
-            self._run.custom.callback,
+            self._record, listener.progress, wish, lambda: self._save(training), run.custom.callback
         )
         reason = training.run(observers, job.metrics_every, job.checkpoint_every)
         before = {"load": run.model.load_seconds, "setup": setup, "search": searching}
         info, mean, average = summary.conclude(run, training, reason, before)
         outcome = self._finish(self._info | info, training.method.x, mean, average)
-        is_further = training.epoch > first or journal.has_grown or reason in FINISHED
-        return outcome._replace(is_stuck=not is_further)
+        return outcome._replace(is_stuck=training.epoch == first and reason not in FINISHED)
 
     def _finish(self, info: dict[str, Any], x: Floats, mean: Floats, average: Floats) -> Outcome:
         iterates = summary.all_iterates(self._network, x)
@@ -215,9 +212,10 @@ class _Job:
         return Outcome(self._path, Result(x, mean, mean, self._run.data.schema, {}, self._info))
 
     def _extra_columns(self) -> list[str]:
-        scores = list(self._run.model.scorer.names) if self._run.model.scorer else []
-        residual = ["residual"] * bool(self._run.settings.method.tol)
-        return scores + residual + list(MODELLED) * bool(self._job.link)
+        columns = list(self._run.model.scorer.names) if self._run.model.scorer else []
+        if self._run.settings.method.tol:
+            columns.append("residual")
+        return [*columns, *MODELLED] if self._job.link else columns
 
     def _record(self, metrics: Metrics) -> None:
         self._rows.append(metrics)

@@ -26,26 +26,33 @@ class Preparation:
         self._out, self._describe = out, describe
         info["search"], journal.save = journal.entries, self._save
 
-    def go_on_from(self, earlier: dict[str, Any]) -> None:
-        """Take over all that an earlier part of this run has found."""
+    def go_on_from(self, earlier: dict[str, Any], x: Floats) -> None:
+        """`earlier` is the run.json of an earlier part of this run."""
+        if earlier["agents"] == self._run.network.size:
+            self._take_over(earlier)
+        else:
+            self._regroup_from(earlier, x)
+
+    def _take_over(self, earlier: dict[str, Any]) -> None:
         self._journal.entries |= earlier.get("search", {})
-        self._info |= {name: earlier[name] for name in ("lam", "path", "step") if earlier.get(name)}
+        self._info |= {name: earlier[name] for name in ("lam", "path") if earlier.get(name)}
+        self._info["step"] = self._info["step"] or earlier.get("step")  # a checkpoint's comes first
         if self._info["lam"] is None:
             file = self._out and self._out / folder.UNFINISHED_PATH
             kept = folder.read_arrays(file) if file and file.exists() else {}
             self._journal.kept["path"] = self._run.network.from_leader(kept)
 
-    def regroup_from(self, earlier: dict[str, Any], x: Floats) -> None:
+    def _regroup_from(self, earlier: dict[str, Any], x: Floats) -> None:
         """Finished searches hold for another number of agents. Unfinished ones start again, and a
         step that comes from a formula is worked out anew."""
         if earlier.get("lam", 0) is None:
             if self._out:
                 (self._out / folder.UNFINISHED_PATH).unlink(missing_ok=True)
             return
-        self.go_on_from(earlier if earlier["step"] else earlier | {"search": {}})
+        self._take_over(earlier | {"step": None} | ({} if earlier["step"] else {"search": {}}))
         if self._run.settings.model.lam == "cv":
             self._run.use_lam(self._info["lam"])
-        self._info["step"] = self._run.plain_step(x) or earlier["step"]
+        self._info["step"] = self._info["step"] or self._run.plain_step(x) or earlier["step"]
 
     def _save(self, kept: str | None) -> None:
         self._describe()

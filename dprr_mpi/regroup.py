@@ -1,5 +1,7 @@
 """--regroup: goes on from the mean of an earlier group's checkpoints."""
 
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ from dprr_mpi.arrays import Floats
 from dprr_mpi.assembly import Assembly
 from dprr_mpi.data.paths import for_rank, is_per_rank
 from dprr_mpi.errors import InputError
+from dprr_mpi.results import folder
 from dprr_mpi.results.checkpoints import Checkpoints, State
 from dprr_mpi.training import Training
 from dprr_mpi.wording import counted, joined
@@ -23,11 +26,17 @@ class Salvage(NamedTuple):
     x_sum: Floats
     files: int
 
-    def hand_to(self, training: Training, rows: list[dict[str, float]]) -> None:
-        """The counts come from rank 0's `rows` of metrics, since a lost file has its own share."""
+    def start(self, run: Assembly) -> Floats:
+        return np.tile(self.x, (len(run.network.agents), 1))
+
+    def hand_to(self, training: Training, out: Path | None, save: Callable[[], None]) -> None:
+        """The counts come from rank 0's metrics, since a lost file has its own share of them."""
+        rows = folder.read_rows(out) if out else []
+        rows = [row for row in rows if row["epoch"] <= self.numbers["epoch"]]
         counts = {name: int(rows[-1][name]) if rows else 0 for name in _COUNTS}
         training.go_on_from([self.numbers | counts])
         training.x_sum[:] = self.x_sum
+        save()  # before run.json forgets the old group
 
 
 def _has_own_rows(run: Assembly) -> bool:

@@ -1,23 +1,48 @@
 """Finds what --resume goes on from."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from dprr_mpi import resume
+from dprr_mpi.arrays import Floats
 from dprr_mpi.assembly import Assembly
 from dprr_mpi.errors import InputError
 from dprr_mpi.group import from_each
 from dprr_mpi.results.checkpoints import Checkpoints, State
 from dprr_mpi.results.folder import FINISHED
+from dprr_mpi.training import Training
 
-if TYPE_CHECKING:
-    from dprr_mpi.regroup import Salvage
+
+class Saved(Protocol):
+    """What an earlier part of the run has left."""
+
+    def start(self, run: Assembly) -> Floats:
+        """Return the local agents' iterates, on which the method is set up."""
+
+    def hand_to(self, training: Training, out: Path | None, save: Callable[[], None]) -> None:
+        """`out` is the result folder if this process writes to it. `save` writes a checkpoint."""
+
+
+class _OwnStates(NamedTuple):
+    """Each agent has its own checkpoint, so the run goes on to the same bits."""
+
+    states: list[State]
+
+    def start(self, run: Assembly) -> Floats:
+        return np.zeros((len(self.states), run.model.problem.width))
+
+    def hand_to(self, training: Training, out: Path | None, save: Callable[[], None]) -> None:
+        training.restore(self.states)
 
 
 def find_saved(
     run: Assembly, checkpoints: Checkpoints, earlier: dict[str, Any] | None, info: dict[str, Any]
-) -> tuple[list[State] | None, "Salvage | None"]:
-    """Return the local agents' newest states, or else what --regroup makes of the files, which is
-    noted in `info`. `earlier` is the run.json in the folder."""
+) -> Saved | None:
+    """Return the local agents' newest states, or else what --regroup makes of the files, and note in
+    `info` what follows from them. `earlier` is the run.json in the folder."""
     may_regroup = run.settings.job.regroup
     at_stake = bool(earlier and earlier["checkpointed"] and earlier["stopped"] not in FINISHED)
     states = checkpoints.newest(required=at_stake and not may_regroup) or []
@@ -26,18 +51,19 @@ def find_saved(
     info["regrouped"] = list((earlier or {}).get("regrouped", ()))
     sizes = {numbers["run"]["agents"] for numbers, _ in states}
     if all(from_each(run.network, sizes == {info["agents"]})):
-        return states, None
+        info["step"] = states[0][0]["step"]
+        return _OwnStates(states)
     if earlier and may_regroup:
         from dprr_mpi import regroup
 
         regroup.check_same_rows(run, earlier, info)
         if salvage := regroup.salvage(run, checkpoints, earlier, info):
             info["regrouped"].append(regroup.describe(run, salvage, earlier, info))
-            return None, salvage
+            return salvage
         if at_stake:
             raise InputError(
                 f"{checkpoints.folder}: no rank can read any checkpoint. To start again, pass "
                 "--overwrite in place of --resume and --regroup"
             )
     checkpoints.keep_only()
-    return None, None
+    return None

@@ -24,33 +24,33 @@ def identity(info: dict[str, Any]) -> dict[str, Any]:
     return {name: info[name] for name in ("flags", "agents", "checksums")}
 
 
-def _changed_flags(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    return differences(old["flags"], {k: v for k, v in new["flags"].items() if k not in _FREE})
-
-
 def changes(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    """Describe what gives the new run other iterates than the old one."""
-    found = _changed_flags(old, new)
-    if old["agents"] != new["agents"]:
-        found.append(f"there are {new['agents']} agents, not {old['agents']}")
-    return found or [
+    """Describe the flags that give the new run other iterates than the old one, or else the data.
+    Checksums are of shards, so they only count between runs with as many agents."""
+    found = differences(old["flags"], {k: v for k, v in new["flags"].items() if k not in _FREE})
+    if found or old["agents"] != new["agents"]:
+        return found
+    return [
         f"{name} has changed"
         for key, name in _CHECKSUMS.items()
         if old["checksums"][key] != new["checksums"][key]
     ]
 
 
+def other_group(old: dict[str, Any], new: dict[str, Any]) -> str | None:
+    if old["agents"] == new["agents"]:
+        return None
+    return f"there are {new['agents']} agents, not {old['agents']}"
+
+
 def check_same_run(old: dict[str, Any], new: dict[str, Any], where: object) -> None:
-    is_other_group = old["agents"] != new["agents"]
-    found = (_changed_flags if is_other_group else changes)(old, new)
+    found = changes(old, new)
     if new["flags"]["epochs"] < old["flags"]["epochs"]:
         found.append(f"--epochs is {new['flags']['epochs']}, below {old['flags']['epochs']}")
     if new["flags"]["link"] not in (None, link := old["flags"].get("link")):
         found.append(f"--link is {new['flags']['link']}, not {link or 'unset'}")
-    if is_other_group and not new["flags"]["regroup"]:
-        found.append(
-            f"there are {new['agents']} agents, not {old['agents']} (--regroup allows that)"
-        )
+    if (change := other_group(old, new)) and not new["flags"]["regroup"]:
+        found.append(f"{change} (--regroup allows that)")
     if found:
         raise InputError(f"cannot resume the run in {where}: {'; '.join(found)}")
 

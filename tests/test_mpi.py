@@ -136,6 +136,14 @@ def test_an_exception_on_one_rank_ends_the_job_even_if_another_is_busy(busy):
     assert done.stderr.count("Traceback") == 1
 
 
+def test_a_failure_of_mpi_itself_has_no_traceback():
+    failure = "from mpi4py import MPI; raise MPI.Exception(MPI.ERR_OTHER)"
+    code = FAULTY.format(busy=0).replace("1 / 0", failure)
+    done = call([*mpirun(3), sys.executable, "-c", code, *SMALL.split()], 1, 40)
+    assert "MPI failed on rank 1" in the_error(done)
+    assert "Traceback" not in done.stderr
+
+
 def test_several_processes_that_each_see_one_rank_stop():
     mpirun(1)
     launched = {"SLURM_STEP_NUM_TASKS": "10", "SLURM_PROCID": "0"}

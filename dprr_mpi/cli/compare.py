@@ -78,6 +78,8 @@ def _from_folders(folders: list[str]) -> Pair:
     # The simulator's run is the baseline. Between two of a kind, the first is.
     a, b = sorted(map(load_result, folders), key=lambda result: bool(result.info["mpi_library"]))
     changes = resume.changes(a.info, b.info)
+    if change := resume.other_group(a.info, b.info):
+        changes.append(change)
     if a.info["final"]["epoch"] != b.info["final"]["epoch"]:
         changes.append(f"{b.info['final']['epoch']} epochs, not {a.info['final']['epoch']}")
     if changes:

@@ -4,6 +4,8 @@ from dprr_mpi.arrays import Floats
 from dprr_mpi.network.library import Library
 from dprr_mpi.topology.graphs import Links
 
+class LostContactError(ConnectionError): ...
+
 def combine_received(x: Floats, own: float, inbox: Floats, weight: Floats) -> None: ...
 
 class Bells:

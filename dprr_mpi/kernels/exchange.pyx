@@ -32,6 +32,10 @@ cdef enum:
     EAGER_DOUBLES = 256  # the sender of a longer message may wait for its receiver
 
 
+class LostContactError(ConnectionError):
+    """An MPI function has returned an error."""
+
+
 cdef inline double now() noexcept nogil:
     cdef timespec t
     clock_gettime(CLOCK_MONOTONIC, &t)
@@ -179,7 +183,7 @@ cdef class CompiledRounds:
         with nogil:
             done = self.loop(seconds, &error)
         if error:
-            raise ConnectionError(f"MPI reported a failure in round {self.clock}")
+            raise LostContactError(f"a message of round {self.clock} failed")
         return bool(done)
 
     def release(self):
