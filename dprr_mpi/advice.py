@@ -25,8 +25,6 @@ def advise(run: Assembly) -> list[str]:
 
 def _files(run: Assembly) -> list[str]:
     data, agents, notes = run.settings.data, run.network.size, []
-    if paths.is_per_rank(data.data) and data.partition != "shuffled":
-        notes.append("--partition has no effect: each agent holds its own file")
     for name in filter(paths.is_per_rank, filter(None, (data.data, data.test_data))):
         unused, pattern = paths.unused_files(name, agents)
         if unused:

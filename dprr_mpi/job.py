@@ -77,6 +77,8 @@ def _check(settings: Settings, save: bool) -> None:
     job, init = settings.job, Path(settings.method.init)
     if job.out and init.is_dir() and init.resolve() == Path(job.out).resolve():
         raise InputError("--init and --out are one folder, so a failure would lose the model")
+    if job.checkpoint_dir and Path(job.checkpoint_dir).is_file():
+        raise InputError(f"--checkpoint-dir {job.checkpoint_dir}: is a file, not a folder")
     if job.resume and job.overwrite:
         raise InputError("--resume keeps the run in --out and --overwrite replaces it; pass one")
     if job.regroup and not job.resume:

@@ -6,6 +6,7 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 from dprr_mpi.arrays import Floats
+from dprr_mpi.capacity import check_memory
 from dprr_mpi.data.dataset import Dataset, Task, load_training
 from dprr_mpi.data.opening import open_sources, refuse_shared_labels
 from dprr_mpi.data.schema import Schema
@@ -20,6 +21,9 @@ from dprr_mpi.problem.problem import Problem
 from dprr_mpi.scores import LinearScorer, Scorer
 from dprr_mpi.settings import Settings
 from dprr_mpi.training import Epoch
+from dprr_mpi.wording import counted
+
+BYTES_PER_WEIGHT = 64  # for each agent; measured peaks are from 90 to 110
 
 
 class Model(NamedTuple):
@@ -64,7 +68,12 @@ def linear_model(
     if name in (None, "softmax"):
         task = "many classes" if name else "any classes"
     data, test = _load(network, settings, custom, task, watcher)
-    schema = data.schema
+    schema, agents = data.schema, len(network.agents)
+    check_memory(
+        BYTES_PER_WEIGHT * agents * schema.width,
+        f"{counted(agents, 'agent')} with {counted(schema.width, 'weight')} each",
+        "use fewer --agents" if agents > 1 else "use fewer features",
+    )
     if schema.outputs > 1:
         name, loss = "softmax", make_loss("softmax", settings.model)
     name = name or "logistic"

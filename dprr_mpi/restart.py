@@ -41,7 +41,7 @@ class _OwnStates(NamedTuple):
 def find_saved(
     run: Assembly, checkpoints: Checkpoints, earlier: dict[str, Any] | None, info: dict[str, Any]
 ) -> Saved | None:
-    """Return the local agents' newest states, or else what --regroup makes of the files, and note in
+    """Return the local agents' newest states, or else what --regroup makes of the files. Note in
     `info` what follows from them. `earlier` is the run.json in the folder."""
     may_regroup = run.settings.job.regroup
     at_stake = bool(earlier and earlier["checkpointed"] and earlier["stopped"] not in FINISHED)

@@ -8,6 +8,7 @@ from dprr_mpi import values
 from dprr_mpi.errors import InputError
 
 FORMATS = ("libsvm", "csv", "tsv", "parquet", "feather", "xlsx", "npy", "npz", "mat", "hdf5")
+MOST_AGENTS = 1_000_000  # in the simulator
 
 
 def option(default: Any, parse: values.Parse, metavar: str, help: str) -> Any:
@@ -30,9 +31,11 @@ class DataSettings:
         "a name such as a9a, or synthetic[:ROWS]",
     )
     test_data: str | None = option(None, values.text, "SOURCE", "rows to score the model on")
-    test_label: str | None = option(None, values.text, "COLUMN", "in place of --label, for them")
+    test_label: str | None = option(
+        None, values.text, "COLUMN", "in place of --label, for --test-data"
+    )
     test_index_base: int | None = option(
-        None, values.whole(0, 1), "0|1", "their first LIBSVM index (default: the training data's)"
+        None, values.whole(0, 1), "0|1", "--test-data's first LIBSVM index (default: --data's)"
     )
     partition: str = option(
         "shuffled",
@@ -114,7 +117,9 @@ class ModelSettings:
     penalty: str = option(
         "l1", values.text, "NAME", "l1, elastic-net, group-l1, nonnegative, box or none"
     )
-    lam: float | str = option(5e-4, values.lam, "X", "the penalty's weight, or cv to choose it")
+    lam: float | str = option(
+        5e-4, values.lam, "X", "the weight of --penalty (L1 unless given), or cv to choose it"
+    )
     folds: int = option(5, values.whole(2, 100), "K", "for --lam cv")
     l1_ratio: float = option(0.5, values.fraction, "X", "elastic-net's share of L1")
     groups: str | None = option(
@@ -230,6 +235,10 @@ class Settings:
                 for part in PARTS
             )
         )
+
+    def changed(self) -> set[str]:
+        """The names of those that differ from their defaults."""
+        return {name for name, value in self.flat().items() if value != OPTIONS[name].default}
 
     def flat(self) -> dict[str, Any]:
         return {name: value for part in vars(self).values() for name, value in vars(part).items()}

@@ -41,6 +41,7 @@ def describe(run: Assembly) -> dict[str, Any]:
         "shard_rows": run.data.sizes,
         "model": folder.describe_schema(run.data.schema),
         "columns": run.data.summary,
+        "formats": {"data": run.data.formats, "test_data": run.test.formats if run.test else ()},
         "checksums": run.checksums,
         "versions": versions,
         "mpi_library": network.library,

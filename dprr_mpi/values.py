@@ -18,7 +18,7 @@ def whole(least: int, most: int = 2**63 - 1) -> Callable[[Any], int]:
         if isinstance(value, bool) or result < least:
             raise ValueError(f"expected a whole number, {least} or more")
         if result > most:
-            raise ValueError(f"expected at most {most}")
+            raise ValueError(f"expected at most {most:,}")
         return result
 
     return parse

@@ -29,22 +29,24 @@ def on_files(files: Any, config: Any) -> None:
 
 
 def methods() -> str:
+    texts = {name: inspect.getdoc(kind) or "" for name, kind in METHODS.items()}
     lines = [
         "# Methods\n",
         "<!-- Written by scripts/manual.py from the methods' classes. -->\n",
-        "`--rounds` and `--step-decay` override those columns. Rounds are for each exchange,",
-        "and `linear` means t in epoch t. [Running](running.md#methods) has the steps.\n",
-        "| `--method` | Rounds | Decay | Random | Needs |",
+        "The columns Rounds and Decay are each method's defaults for `--rounds` and",
+        "`--step-decay`; `linear` means t rounds in epoch t. [Running](running.md#methods)",
+        "gives the automatic steps, and [Racing](race.md#which-method-to-pick) helps to choose.\n",
+        "| `--method` | What it does | Rounds | Decay | Needs |",
         "| --- | --- | --- | --- | --- |",
     ]
     for name, kind in METHODS.items():
-        random, needs = "no" if kind.deterministic else "yes", ", ".join(kind.needs)
+        summary, needs = texts[name].splitlines()[0].removesuffix("."), ", ".join(kind.needs)
         lines.append(
-            f"| [`{name}`](#{name}) | `{kind.rounds}` | {kind.decay} | {random} | {needs} |"
+            f"| [`{name}`](#{name}) | {summary} | `{kind.rounds}` | {kind.decay} | {needs} |"
         )
-    for name, kind in METHODS.items():
-        text = inspect.cleandoc(kind.__doc__ or "")
-        lines.append(f"\n## {name}\n\n{text}")
+    symbols = (import_module("dprr_mpi.methods").__doc__ or "").partition("\n\n")[2]
+    lines.append(f"\n## Symbols\n\n{symbols.strip()}")
+    lines += [f"\n## {name}\n\n{text}" for name, text in texts.items()]
     return "\n".join(lines) + "\n"
 
 

@@ -157,6 +157,17 @@ def test_ranks_read_blocks_as_the_simulator_does():
     assert_same_run(load_result("out"), simulate(flags, 3))
 
 
+@pytest.mark.parametrize(
+    ("columns", "shown"), [(25, "loading 5,000 rows (50%)"), (12, "loading"), (14, "loading 5,000")]
+)
+def test_on_a_narrow_terminal_loading_keeps_its_numbers_whole(columns, shown, monkeypatch, capsys):
+    monkeypatch.setenv("COLUMNS", str(columns))
+    monkeypatch.setattr(progress, "_terminal", lambda: None)
+    monkeypatch.setattr(progress, "monotonic", iter([0, 9]).__next__)
+    progress.Loading("bar").update("a-long-name.csv", 5000, 0.5)
+    assert capsys.readouterr().out == f"\r{shown}"
+
+
 def test_slow_loading_shows_progress(monkeypatch, capsys):
     line = progress.Loading("lines")
     line.update("t.csv", 10, 0.1)

@@ -47,7 +47,8 @@ def test_the_table_has_what_a_run_of_its_own_spends_and_a_row_for_each_failure()
     flags = "--data rows --lam 0.01 --topology ring --epochs 40 --step search --method nids"
     alone = simulate(flags, 3).metrics
     at = np.flatnonzero(alone["objective"] <= best * (1 + 1e-3))[0]
-    counts = [f"{alone[name][at]:,.0f}" for name in ("epoch", "gradients", "rounds", "bytes_sent")]
+    counts = [f"{alone[name][at]:,.0f}" for name in ("epoch", "gradients", "rounds")]
+    counts.append(f"{alone['bytes_sent'][at] / 1000:.3g} kB")
     assert cells(standings.table, "nids")[0][1:7] == ["1e-03", "1/1", *counts]
     assert cells(standings.table, "dpg-rr")[1][1:4] == ["1e-09", "0/2", "never"]
     first, second = standings.entries["dpg-rr"].results

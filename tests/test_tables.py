@@ -112,6 +112,16 @@ def test_a_doubtful_header_is_not_guessed(first):
     assert read(f"{first}\n4,5,0\n5,6,1\n", "--label -1 --header yes").total == 2
 
 
+@pytest.mark.parametrize("flag", ["", "--header yes"])
+def test_a_header_of_positions_may_recur(flag):
+    part = "0,1,2\n0.5,1.5,0\n2.5,3.5,1\n4.5,5.5,1\n"
+    assert read(part * 2, f"--label -1 {flag}").total == 6
+
+
+def test_a_row_that_equals_a_header_of_its_own_kind_is_kept():
+    assert read("1,2,0\n4,5,1\n1,2,0\n", "--label -1 --header yes").total == 2
+
+
 def test_limits_on_width_and_line_length():
     with pytest.raises(InputError, match="100,000 columns"):
         read("1," * 200_000 + "1\n")

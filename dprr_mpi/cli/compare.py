@@ -5,11 +5,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from dprr_mpi import resume, values
+from dprr_mpi.cli import idle
 from dprr_mpi.cli.flags import Parser, parse_run
 from dprr_mpi.errors import DprrError, InputError
 from dprr_mpi.results.folder import load_result, writing
 from dprr_mpi.results.output import new_folder
-from dprr_mpi.settings import checked
+from dprr_mpi.settings import MOST_AGENTS, checked
 from dprr_mpi.studies import comparison_report as report
 from dprr_mpi.studies import launch, projection
 from dprr_mpi.studies.timing import Pair, Timing, difference, split, time_both
@@ -41,12 +42,17 @@ def command(arguments: Sequence[str]) -> None:
     if given.out and Path(given.out, "compare.md").exists() and not given.overwrite:
         raise InputError(f"{given.out} holds an earlier comparison; --overwrite replaces it")
 
+    typed = idle.typed(arguments)
     if flags and not flags[0].startswith("-"):
+        idle.warn([("agents repeats launcher link project no_projection", "on two folders")], typed)
         pairs = [_from_folders(flags)]
         out = _make_folder(given.out)
         sections = list(report.measured(pairs, launched=False))
     else:
-        if parse_run(flags, simulated=True)[0].job.resume:
+        settings, _ = parse_run(flags, simulated=True)
+        if given.no_projection:
+            idle.warn([("link project", "with --no-projection")], typed)
+        if settings.job.resume:
             raise InputError("--resume: a comparison times whole runs")
         sizes, larger = _sizes("--agents", given.agents), _sizes("--project", given.project)
         link = given.link and checked("--link", values.link, given.link)
@@ -55,6 +61,7 @@ def command(arguments: Sequence[str]) -> None:
         for m in sizes:
             print(f"m = {m}: running each version {repeats}x", file=sys.stderr, flush=True)
             pairs.append(time_both(words, m, flags, repeats, out))
+        idle.warn(idle.in_all([pair.mpi.info for pair in pairs]), typed | settings.changed())
         sections = list(report.measured(pairs, launched=True))
         if not given.no_projection:
             sections += _projection(words, pairs, flags, link, sorted({*sizes, *larger}), out)
@@ -62,7 +69,7 @@ def command(arguments: Sequence[str]) -> None:
 
 
 def _sizes(flag: str, text: str) -> list[int]:
-    return sorted({checked(flag, values.whole(1), m) for m in text.split(",")})
+    return sorted({checked(flag, values.whole(1, MOST_AGENTS), m) for m in text.split(",")})
 
 
 def _make_folder(name: str | None) -> Path:
@@ -77,7 +84,10 @@ def _from_folders(folders: list[str]) -> Pair:
         raise InputError(f"expected two result folders and no run flags, got: {' '.join(folders)}")
     # The simulator's run is the baseline. Between two of a kind, the first is.
     a, b = sorted(map(load_result, folders), key=lambda result: bool(result.info["mpi_library"]))
-    changes = resume.changes(a.info, b.info)
+    # The step that was used counts, however it was chosen: --config repeats `auto` as a number.
+    changes = resume.changes(
+        *(info | {"flags": info["flags"] | {"step": info["step"]}} for info in (a.info, b.info))
+    )
     if change := resume.other_group(a.info, b.info):
         changes.append(change)
     if a.info["final"]["epoch"] != b.info["final"]["epoch"]:
@@ -128,7 +138,8 @@ def _projection(
             predictions[m] = projection.predict(link, m, flags, out)
         except DprrError as error:
             yield f"No projection for {m} agents: {str(error).splitlines()[0]}\n"
-    yield report.projected(link, predictions)
+    if predictions:
+        yield report.projected(link, predictions)
 
 
 def _publish(pairs: list[Pair], text: str, out: Path) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from dprr_mpi.advice import advise, unconverged
 from dprr_mpi.assembly import Assembly
-from dprr_mpi.cli.idle import idle_flags
+from dprr_mpi.cli import idle
 from dprr_mpi.cli.progress import Loading, Progress, say
 from dprr_mpi.data.labels import ManyClasses
 from dprr_mpi.data.paths import is_per_rank
@@ -38,7 +38,7 @@ class Console(Listener):
         self._loading.show(text)
 
     def prepared(self, info: dict[str, Any]) -> None:
-        self._lam = info["lam"]
+        self._lam, self._idle = info["lam"], list(idle.in_run(info))
         if path := info.get("path"):
             best = path["lam"].index(self._lam)
             self._tried["lam"] = (
@@ -70,8 +70,9 @@ class Console(Listener):
                 **self._tried,
             }
         )
-        for note in advise(run) + idle_flags(run, self._arguments):
+        for note in advise(run):
             print(f"warning: {note}", file=sys.stderr, flush=True)
+        idle.warn(self._idle, idle.typed(self._arguments) | run.settings.changed())
         self._progress = Progress(run.settings.job.progress, training.epoch, method.epochs)
 
     def progress(self, epoch: int, metrics: Metrics | None) -> None:

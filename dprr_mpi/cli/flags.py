@@ -8,18 +8,24 @@ from typing import Any, NoReturn
 
 from dprr_mpi import __version__, values
 from dprr_mpi.errors import InputError
-from dprr_mpi.settings import OPTIONS, PARTS, Settings, checked, flag
+from dprr_mpi.settings import MOST_AGENTS, OPTIONS, PARTS, Settings, checked, flag
 
-EXAMPLES = """\
+RUN_EXAMPLES = """\
 examples:
   mpirun -n 10 python -m dprr_mpi.run --data a9a --test-data a9a.t
-  dprr run -n 4 --data 'part-{rank}.csv' --label y --scale
-  mpirun -n 10 python -m dprr_mpi.run --method dpg-vr --tol 1e-8
-  mpirun -n 10 python -m dprr_mpi.run --out job --checkpoint-every 10 --resume
-  python -m dprr_mpi.simulate --agents 1000 --topology finite-time --rounds tol:1e-12
-
-exit status: 0 done, 2 bad flags or input, 75 stopped with a checkpoint, 1 other failure
+  dprr run -n 4 --data 'part-{rank}.csv' --label y --scale --intercept
+  dprr run -n 10 --data a9a --method dpg-vr --gap 1e-8
+  dprr run -n 10 --data a9a --out job --checkpoint-every 10 --resume
 """
+SIMULATE_EXAMPLES = """\
+examples:
+  dprr simulate --data table.csv --label y --scale --intercept --method dpg-vr
+  dprr simulate --agents 1000 --topology finite-time --rounds tol:1e-12
+  dprr simulate --agents 64 --data a9a --link 5ms,100Mbit
+"""
+STATUSES = (
+    "exit status: 0 done, 2 bad flags or input, 75 stopped with a checkpoint, 1 other failure"
+)
 MOST_NEEDED = [
     "data",
     "label",
@@ -61,6 +67,9 @@ class Parser(argparse.ArgumentParser):
     def _print_message(self, message: str, file: object = None) -> None:
         raise Message(message)
 
+    def add_ranks(self) -> None:
+        self.add_argument("-n", "-np", metavar="M", help="start M ranks, in place of mpirun -n M")
+
     def add_settings(self, title: str, options: Iterable[Field[Any]]) -> None:
         group = self.add_argument_group(title)
         for option in options:
@@ -80,13 +89,18 @@ def parse_run(arguments: Sequence[str], simulated: bool) -> tuple[Settings, int 
     parser = Parser(
         "simulate" if simulated else "run",
         f"Train a sparse linear model by decentralised optimisation, {where}.",
-        EXAMPLES,
+        f"{SIMULATE_EXAMPLES if simulated else RUN_EXAMPLES}\n{STATUSES}",
     )
-    parser.usage = "%(prog)s [flags]"
+    parser.usage = f"%(prog)s [{'--agents' if simulated else '-n'} M] [flags]"
     parser.add_settings("Most runs need only these", map(OPTIONS.__getitem__, MOST_NEEDED))
     parser._action_groups.reverse()  # which puts them before --help and its like
-    count = "how many (default: 10)" if simulated else "stop unless this many ranks were started"
-    parser.add_argument("--agents", metavar="M", help=count)
+    if simulated:
+        parser.add_argument("--agents", metavar="M", help=f"at most {MOST_AGENTS:,} (default: 10)")
+    else:
+        parser.add_ranks()
+        parser.add_argument(
+            "--agents", metavar="M", help="stop unless this many ranks were started"
+        )
     parser.add_argument(
         "--config",
         metavar="FILE",

@@ -1,44 +1,119 @@
-"""Finds flags that have no effect in a run."""
+"""Finds flags that have no effect, and warns of them."""
 
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import Any
 
-from dprr_mpi.assembly import Assembly
-from dprr_mpi.settings import OPTIONS, flag
+from dprr_mpi.data.formats import ARRAYS
+from dprr_mpi.data.paths import is_per_rank
+from dprr_mpi.methods import METHODS
+from dprr_mpi.settings import FORMATS, flag
+from dprr_mpi.topology.catalogue import UNSEEDED
+
+Idle = tuple[str, str]  # names of flags, and the circumstance in which they do nothing
+
+_TEXT, _TABLES = ("csv", "tsv"), ("csv", "tsv", "xlsx", "parquet", "feather")
+_READ_FOR = {
+    "format label exclude weight categorical": FORMATS,
+    "missing": (*_TABLES, *ARRAYS),
+    "matrix": ("npz", "mat", "hdf5"),
+    "sheet": ("xlsx",),
+    "header": (*_TEXT, "xlsx"),
+    "delimiter": _TEXT,
+    "decimal": _TABLES,
+    "encoding": (*_TEXT, "libsvm"),
+    "index_base": ("libsvm",),
+    "max_features": ("libsvm", *ARRAYS),
+}
 
 
-def _without_effect(run: Assembly) -> Iterator[tuple[str, str]]:
-    """Yield the names of settings, and the circumstance in which they do nothing."""
-    model, method, data = run.settings.model, run.settings.method, run.settings.data
-    if model.penalty != "elastic-net":
-        yield "l1_ratio", f"with --penalty {model.penalty}"
-    if model.penalty in ("none", "box", "nonnegative"):
-        yield "lam", f"with --penalty {model.penalty}"
-    if model.lam != "cv":
-        yield "folds", "without --lam cv"
-    if model.loss != "huber":
-        yield "huber_delta", f"with the {model.loss} loss"
-    if not (method.method == "dpg-vr" and method.tol):
-        yield "polish", "without --method dpg-vr and --tol"
-    if run.method.deterministic and model.lam != "cv":
-        yield "batch_size no_shuffle", f"with {method.method}, which takes full gradients"
-    if not run.network.library:
+def typed(arguments: Sequence[str]) -> set[str]:
+    """The names of the flags among these words."""
+    flags = (word.partition("=")[0] for word in arguments if word.startswith("--"))
+    return {word.removeprefix("--").replace("-", "_") for word in flags}
+
+
+def by_name(idle: Iterable[Idle]) -> dict[str, str]:
+    """The first circumstance of each flag."""
+    found: dict[str, str] = {}
+    for names, circumstance in idle:
+        for name in names.split():
+            found.setdefault(name, circumstance)
+    return found
+
+
+def warn(idle: Iterable[Idle], given: Collection[str]) -> None:
+    for name, circumstance in by_name(idle).items():
+        if name in given:
+            print(
+                f"warning: {flag(name)} has no effect {circumstance}", file=sys.stderr, flush=True
+            )
+
+
+def in_reading(formats: Collection[str]) -> Iterator[Idle]:
+    """`formats` are those of all files that were read."""
+    circumstance = f"on {' and '.join(sorted(formats))} files"
+    for names, readers in _READ_FOR.items():
+        if not set(readers) & set(formats):
+            yield names, circumstance if formats else "on synthetic data; name a file with --data"
+
+
+def in_all(infos: Sequence[dict[str, Any]]) -> Iterator[Idle]:
+    """What has no effect in any of these runs, each given by its run.json."""
+    each = [by_name(in_run(info)) for info in infos]
+    for name, circumstance in each[0].items() if each else ():
+        if all(name in idle for idle in each):
+            yield name, circumstance
+
+
+def in_run(info: dict[str, Any]) -> Iterator[Idle]:
+    """`info` is the run's run.json."""
+    yield from _in_model(info["flags"])
+    yield from _in_method(info["flags"])
+    if not info["mpi_library"]:
         yield "stall_timeout", "in the simulator"
-    if run.network.size == 1:
-        yield "topology drop_rate", "with one agent"
-    if data.test_data is None:
+    if info["agents"] == 1:
+        yield "topology drop_rate partition", "with one agent"
+    if "formats" in info:
+        yield from _in_data(info["flags"], info["formats"]["data"], info["formats"]["test_data"])
+
+
+def _in_model(flags: dict[str, Any]) -> Iterator[Idle]:
+    penalty = flags["penalty"]
+    if penalty != "elastic-net":
+        yield "l1_ratio", f"with --penalty {penalty}"
+    if penalty in ("none", "box", "nonnegative"):
+        yield "lam", f"with --penalty {penalty}"
+    if flags["lam"] == 0:
+        yield "l1_ratio groups", "with --lam 0"
+    if flags["lam"] != "cv":
+        yield "folds", "without --lam cv"
+    if flags["loss"] != "huber":
+        yield "huber_delta", f"with the {flags['loss']} loss"
+
+
+def _in_method(flags: dict[str, Any]) -> Iterator[Idle]:
+    name = flags["method"]
+    if not (name == "dpg-vr" and flags["tol"]):
+        yield "polish", "without --method dpg-vr and --tol"
+    if METHODS[name].deterministic and flags["lam"] != "cv":
+        yield "batch_size no_shuffle", f"with {name}, which takes full gradients"
+        in_order = flags["partition"] in ("contiguous", "blocks", "by-label")
+        draws_graphs = flags["topology"] not in UNSEEDED or flags["drop_rate"]
+        if (in_order or is_per_rank(flags["data"])) and not draws_graphs:
+            yield "seed", "since this method, partition and topology draw nothing"
+
+
+def _in_data(flags: dict[str, Any], data: Sequence[str], test: Sequence[str]) -> Iterator[Idle]:
+    if is_per_rank(flags["data"]):
+        yield "partition", "when each agent has its own files"
+    if flags["test_data"] is None:
         yield "test_label test_index_base", "without --test-data"
-        if run.data.schema.index_base is None:
-            yield "index_base", "unless the data is LIBSVM"
-        else:
-            yield "header delimiter decimal sheet matrix", "on LIBSVM data"
-
-
-def idle_flags(run: Assembly, arguments: Sequence[str]) -> list[str]:
-    """A flag counts if it was typed, or if a config file gave it another value than its default."""
-    typed, settings = {word.partition("=")[0] for word in arguments}, run.settings.flat()
-    return [
-        f"{flag(name)} has no effect {circumstance}"
-        for names, circumstance in _without_effect(run)
-        for name in names.split()
-        if flag(name) in typed or settings[name] != OPTIONS[name].default
-    ]
+    if "libsvm" not in test:
+        yield "test_index_base", "unless the test data is LIBSVM"
+    if set(test) <= {"libsvm"}:
+        yield "test_label", "on test data that has no columns"
+    for names, circumstance in in_reading({*data, *test}):
+        # LIBSVM rows have no gaps, but may lack their label.
+        if not (names == "missing" and flags["missing"] == "drop" and "libsvm" in (*data, *test)):
+            yield names, circumstance

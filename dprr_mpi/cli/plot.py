@@ -1,18 +1,19 @@
 """The `plot` command."""
 
 import sys
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from dprr_mpi import values
+from dprr_mpi.cli import idle
 from dprr_mpi.cli.flags import Parser
 from dprr_mpi.errors import DprrError, InputError
-from dprr_mpi.network.simulated import MOST_AGENTS
 from dprr_mpi.results.folder import PATH, as_columns, read_arrays, read_info, read_rows
-from dprr_mpi.settings import JobSettings, checked, flag
+from dprr_mpi.settings import MOST_AGENTS, JobSettings, checked, flag
 from dprr_mpi.studies.optimum import PROBLEM_FLAGS, solve
-from dprr_mpi.topology.catalogue import make_schedule
+from dprr_mpi.topology.catalogue import UNSEEDED, make_schedule
 
 EXAMPLES = """\
 examples:
@@ -45,6 +46,8 @@ def command(arguments: Sequence[str]) -> None:
     from dprr_mpi.results import figures, graph_plots
 
     figures.check_ending(Path(given.out))
+    draws_path = given.x == "lam" or (given.x is None and _has_one_path(given.folders))
+    idle.warn(_idle(given, draws_path), idle.typed(arguments))
     if given.topology:
         schedule = make_schedule(
             given.topology,
@@ -53,12 +56,23 @@ def command(arguments: Sequence[str]) -> None:
             checked("--drop-rate", values.below_one, given.drop_rate),
         )
         figure = graph_plots.draw_schedule(schedule)
-    elif given.x == "lam" or (given.x is None and _has_one_path(given.folders)):
+    elif draws_path:
         figure = _draw_path(given.folders)
     else:
         figure = _draw_runs(given.folders, given.x or "epochs", given.optimum, given.labels)
     figures.save(figure, Path(given.out))
     print(given.out)
+
+
+def _idle(given: Namespace, draws_path: bool) -> Iterator[idle.Idle]:
+    if given.topology:
+        yield "x optimum labels", "with --topology"
+    else:
+        yield "agents seed drop_rate", "without --topology"
+    if given.topology in UNSEEDED and not given.drop_rate:
+        yield "seed", f"with --topology {given.topology}"
+    if draws_path:
+        yield "optimum labels", "on the path of lam; --x epochs draws the run"
 
 
 def _has_one_path(folders: list[str]) -> bool:
@@ -86,11 +100,16 @@ def _draw_runs(folders: list[str], axis: str, optimum: str | None, labels: str |
     names = labels.split(",") if labels else _labels(folders, infos)
     if len(names) != len(folders):
         raise InputError(f"--labels: {len(names)} labels for {len(folders)} folders")
-    options = {}
+    options, lows = {}, [float(run["objective"].min()) for run in runs]
     if optimum is not None:
         optima = [checked("--optimum", values.number, optimum)] * len(runs)
+        if _is_above(optima[0], min(lows)):
+            print(
+                f"warning: --optimum {optimum} is above the objective of {min(lows):.12g} that a "
+                "run reached, so gaps below it are drawn as 0",
+                file=sys.stderr,
+            )
     else:
-        lows = [float(run["objective"].min()) for run in runs]
         try:
             optima = _optima(infos, lows)
         except DprrError as error:
@@ -110,6 +129,10 @@ def _draw_runs(folders: list[str], axis: str, optimum: str | None, labels: str |
     return draw_curves({"": curves}, axis, **options)
 
 
+def _is_above(optimum: float, reached: float) -> bool:
+    return optimum > reached + 1e-9 * abs(reached)
+
+
 def _optima(infos: list[dict[str, Any]], lows: list[float]) -> list[float]:
     solved, optima = {}, []
     for info, low in zip(infos, lows, strict=True):
@@ -119,7 +142,7 @@ def _optima(infos: list[dict[str, Any]], lows: list[float]) -> list[float]:
             solved[problem] = solve(flags, info["agents"])
         best = solved[problem]
         same_shape = all(best.info[key] == info[key] for key in ("rows", "features"))
-        if not same_shape or best.objective > low + 1e-9 * abs(low):
+        if not same_shape or _is_above(best.objective, low):
             raise DprrError(f"{info['flags']['data']} has changed since the run")
         optima.append(best.objective)
     return optima

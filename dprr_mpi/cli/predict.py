@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dprr_mpi.arrays import Floats
+from dprr_mpi.cli import idle
 from dprr_mpi.cli.flags import Parser
 from dprr_mpi.cli.progress import Loading
 from dprr_mpi.data import paths
@@ -19,6 +20,7 @@ from dprr_mpi.data.held_out import Reading, conform
 from dprr_mpi.data.labels import ManyClasses
 from dprr_mpi.data.opening import is_label_pattern, names_a_file, open_source
 from dprr_mpi.data.shards import read_whole
+from dprr_mpi.data.source import Source
 from dprr_mpi.data.streams import is_beyond_ascii_utf8
 from dprr_mpi.errors import InputError
 from dprr_mpi.group import Alone
@@ -72,14 +74,26 @@ def command(arguments: Sequence[str]) -> None:
     messages = sys.stderr if printing else sys.stdout
     if weights:
         _write_weights(result, weights)
-    if data:
-        given = {name: value for name, value in given.items() if value is not None}
-        rows, y, _ = _read(result, data, given, missing, Loading("off" if printing else "auto"))
-        margins, known = result.margins(rows), ~np.isnan(y)
-        _write_predictions(result, margins, out)
-        print(f"{len(margins):,} predictions" + f" in {out}" * (out != "-"), file=messages)
-        if known.any():
-            print(_score(result, margins[known], y[known]), file=messages)
+    if not data:
+        idle.warn([(" ".join(["out", "missing", *given]), "without --data")], idle.typed(arguments))
+        return
+    given = {name: value for name, value in given.items() if value is not None}
+    (rows, y, _), source = _read(
+        result, data, given, missing, Loading("off" if printing else "auto")
+    )
+    idle.warn(_idle(result, source), idle.typed(arguments))
+    margins, known = result.margins(rows), ~np.isnan(y)
+    _write_predictions(result, margins, out)
+    print(f"{len(margins):,} predictions" + f" in {out}" * (out != "-"), file=messages)
+    if known.any():
+        print(_score(result, margins[known], y[known]), file=messages)
+
+
+def _idle(result: Result, source: Source) -> Iterator[idle.Idle]:
+    if source.columns and result.schema.columns and not source.twins:
+        yield "exclude", "since the columns are matched by name"
+        yield "weight", "on predictions; --weights writes the model's weights"
+    yield from idle.in_reading(source.formats)
 
 
 def _inherited(result: Result, name: str) -> dict[str, Any]:
@@ -98,14 +112,16 @@ def _inherited(result: Result, name: str) -> dict[str, Any]:
     return flags
 
 
-def _read(result: Result, name: str, given: dict[str, Any], missing: str, line: Loading) -> Shard:
+def _read(
+    result: Result, name: str, given: dict[str, Any], missing: str, line: Loading
+) -> tuple[Shard, Source]:
     """A file that does not read with the training file's spelling may have its own."""
     inherited = _inherited(result, name)
     attempts = [inherited | given, inherited | dict.fromkeys(SPELLING) | given]
     errors = []
     for flags in attempts[: 1 + (attempts[0] != attempts[1])]:
         try:
-            shard, notes = _read_with(result, name, flags, given, missing, line)
+            shard, source, notes = _read_with(result, name, flags, given, missing, line)
         except InputError as error:
             errors.append(error)
             continue
@@ -113,7 +129,7 @@ def _read(result: Result, name: str, given: dict[str, Any], missing: str, line: 
             line.clear()
         for note in notes:
             print(f"warning: {note}", file=sys.stderr)
-        return shard
+        return shard, source
     raise errors[0]
 
 
@@ -124,7 +140,7 @@ def _read_with(
     given: dict[str, Any],
     missing: str,
     line: Loading,
-) -> tuple[Shard, list[str]]:
+) -> tuple[Shard, Source, list[str]]:
     files = Settings.parse(flags).files
     source = open_source(name, files, result.schema.needs(optional_labels=True))
     raw = read_whole(source, lambda source, rows: line.update(source.name, rows, source.done))
@@ -134,7 +150,7 @@ def _read_with(
     if by_position and not (source.labelled or source.columns):
         raise InputError(f"{name}: without the label, positions may have moved; repeat --exclude")
     (shard,), notes = conform(Alone(), [raw], result.schema, Reading(missing, files.index_base))
-    return shard, notes
+    return shard, source, notes
 
 
 def _write_weights(result: Result, name: str) -> None:

@@ -19,13 +19,14 @@ example:
 
 def command(arguments: Sequence[str]) -> int:
     parser = Parser("probe", "Measure a job's links, and print the simulator's --link.", EXAMPLES)
-    return on_ranks(lambda: parser.parse_args(arguments), lambda network, _: _probe(network))
+    parser.add_ranks()
+    return on_ranks("probe", arguments, parser.parse_args, lambda network, _: _probe(network))
 
 
 def _probe(network: Network) -> int:
     hosts = network.hosts
     if network.size == 1:
-        raise InputError("one rank has no links: start two or more with mpirun or srun")
+        raise InputError("one rank has no links: start two or more with -n, mpirun or srun")
     found = {peer: probing.measure_link(network, peer) for peer in probing.peers(hosts)}
     if network.leads:
         for peer, link in found.items():

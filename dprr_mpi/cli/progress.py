@@ -63,7 +63,8 @@ class _Line:
 
     def _draw(self, line: str) -> None:
         room = self._room
-        line = line[:room]
+        if len(line) > room:  # a number cut in the middle would mislead
+            line = line[: room + 1].rpartition(" ")[0].rstrip(" :,")
         say("\r" + line.ljust(min(self._drawn, room)), end="")
         self._drawn = len(line)
 
@@ -78,7 +79,9 @@ class Loading(_Line):
 
     def update(self, name: str, rows: int, done: float | None) -> None:
         share = "" if done is None else f" ({min(done, 1):.0%})"
-        self.show(f"loading {Path(name).name}: {rows:,} rows{share}")
+        text = f"loading {Path(name).name}: {rows:,} rows{share}"
+        is_cut = self._style == "bar" and len(text) > self._room
+        self.show(f"loading {rows:,} rows{share}" if is_cut else text)
 
     def show(self, text: str) -> None:
         now = monotonic()

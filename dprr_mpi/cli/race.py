@@ -1,14 +1,27 @@
 """The `race` command."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from copy import copy
 from dataclasses import Field, fields
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
+from dprr_mpi.cli import idle
 from dprr_mpi.cli.flags import Parser
+from dprr_mpi.errors import InputError
 from dprr_mpi.settings import PARTS
-from dprr_mpi.studies.race import DEFAULT_GAPS, DEFAULT_METHODS, DEFAULTS, SETTINGS, run_race
+from dprr_mpi.studies.race import (
+    DEFAULT_GAPS,
+    DEFAULT_METHODS,
+    DEFAULTS,
+    PER_METHOD,
+    SETTINGS,
+    Entrant,
+    parse_entrants,
+    run_race,
+)
+from dprr_mpi.studies.standings import Standings
 
 EXAMPLES = """\
 examples:
@@ -35,15 +48,37 @@ def command(arguments: Sequence[str]) -> None:
     add("--out", default="runs/race", metavar="DIR", help="(default: runs/race)")
     add("--figure", choices=("png", "svg", "pdf"), help="(default: png)")
     for part in PARTS:
-        options = [_with_default(option) for option in fields(part) if option.name in SETTINGS]
+        options = [_for_a_race(option) for option in fields(part) if option.name in SETTINGS]
         parser.add_settings(part.__doc__, options)
     given = {k: v for k, v in vars(parser.parse_args(arguments)).items() if v is not None}
     standings = run_race(say=partial(print, end="", flush=True), **given)
-    print(f"\n{standings.table}\nthe figure and race.md: {given['out']}")
+    print(f"\n{standings.table}\nthe figure and race.md: {given['out']}", flush=True)
+    if not any(entry.results for entry in standings.entries.values()):
+        method, entry = next(iter(standings.entries.items()))
+        raise InputError(f"no method has a result; {method} {entry.failures[0]}")
+    _warn_of_idle(standings, parse_entrants(given.get("methods", DEFAULT_METHODS)), given)
 
 
-def _with_default(option: Field[Any]) -> Field[Any]:
-    """So that --help gives the race's own."""
+def _warn_of_idle(standings: Standings, entrants: list[Entrant], given: Collection[str]) -> None:
+    runs = {
+        label: entry.results[0].info for label, entry in standings.entries.items() if entry.results
+    }
+    found = list(idle.in_all(list(runs.values())))
+    if all(entrant.kind.deterministic for entrant in entrants):
+        found.append(("seeds", "since none of the methods is stochastic"))
+    for name in PER_METHOD:
+        if all(name in entrant.settings for entrant in entrants):
+            found.append((name, "since each method has its own"))
+    idle.warn(found, given)
+    for entrant in entrants:
+        if entrant.label in runs:
+            idle.warn(idle.in_run(runs[entrant.label]), entrant.settings)
+
+
+def _for_a_race(option: Field[Any]) -> Field[Any]:
+    """So that --help gives the race's own defaults, and does not offer --lam cv."""
     own = copy(option)
     own.default = DEFAULTS.get(option.name, option.default)
+    if option.name == "lam":
+        own.metadata = MappingProxyType({**option.metadata, "help": "the penalty's weight"})
     return own

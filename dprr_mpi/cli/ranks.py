@@ -1,15 +1,17 @@
 """Runs a command on MPI ranks, so that any failure gives one message and ends them all."""
 
+import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
+from dprr_mpi import values
 from dprr_mpi.cli.errors import report
-from dprr_mpi.cli.flags import Message
+from dprr_mpi.cli.flags import Message, Parser
 from dprr_mpi.errors import DprrError
 from dprr_mpi.network import world
 from dprr_mpi.network.launcher import launched
-from dprr_mpi.settings import JobSettings
+from dprr_mpi.settings import JobSettings, checked
 
 if TYPE_CHECKING:
     from dprr_mpi.network.base import Network
@@ -27,15 +29,35 @@ def report_alone(error: DprrError) -> int:
     return error.status if launched()[0] > 1 else report(error)
 
 
+def start_ranks(name: str, arguments: Sequence[str]) -> None:
+    """With -n, become the launcher of that many ranks, so that signals and the exit status pass as
+    if the user had typed mpirun."""
+    if not any(word.startswith("-n") for word in arguments) or {"-h", "--help"} & set(arguments):
+        return
+    from dprr_mpi.studies import launch
+
+    parser = Parser(name, "", "", add_help=False)
+    parser.add_ranks()
+    given, flags = parser.parse_known_args(arguments)
+    ranks = checked("-n", values.whole(1), given.n)
+    launch.refuse_launcher("with -n, this command")
+    words = launch.find_launcher(None, advice="start the ranks yourself, with mpirun or srun")
+    command = launch.command_line(words, ranks, name, flags)
+    os.execve(command[0], command, launch.environment())
+
+
 def on_ranks(
-    parse: Callable[[], T],
+    name: str,
+    arguments: Sequence[str],
+    parse: Callable[[Sequence[str]], T],
     work: Callable[["Network", T], int],
     job_of: Callable[[T], JobSettings] = lambda _: JobSettings(),
 ) -> int:
     """Return the exit status."""
     parsed: T | DprrError
     try:
-        parsed = parse()
+        start_ranks(name, arguments)
+        parsed = parse(arguments)
     except Message as message:
         if launched()[1] == 0:
             print(message, end="")

@@ -2,6 +2,7 @@
 
 import gc
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 from dprr_mpi.cli.errors import guarded
@@ -81,4 +82,4 @@ def run(arguments: Sequence[str]) -> int:
             )
         return _train(network, settings, wish, arguments)
 
-    return on_ranks(lambda: parse_run(arguments, simulated=False), work, lambda p: p[0].job)
+    return on_ranks("run", arguments, partial(parse_run, simulated=False), work, lambda p: p[0].job)

@@ -1,6 +1,7 @@
 """Collects a shard's rows piece by piece, without ever holding two copies."""
 
 import mmap
+import sys
 from bisect import bisect_right
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,40 +12,47 @@ from dprr_mpi.arrays import Array
 from dprr_mpi.data.columns.cells import NO_WORD, Cells, Place, Words
 from dprr_mpi.data.rows import Rows
 
-HUGE_PAGES_FROM = 2**24  # bytes
+# Linux allows a process about 65,000 maps, which many small simulated shards would use up.
+MAPPED_FROM, HUGE_PAGES_FROM = 2**20, 2**24  # bytes
 
 
 class _Growing:
-    """An array in a memory map, which grows by moving pages rather than copying them."""
+    """An array that moves to a memory map once it is large, and there grows by moving pages rather
+    than copying them."""
 
     def __init__(self, dtype: str) -> None:
-        self._dtype, self._map = np.dtype(dtype), _anonymous(mmap.PAGESIZE)
-        self.size = 0
-
-    def _resize(self, size: int) -> None:
-        try:
-            self._map.resize(size)
-        except SystemError:  # no mremap on this system
-            old, self._map = self._map, _anonymous(size)
-            self._map.write(old)
-        if size >= HUGE_PAGES_FROM:
-            # A shuffled pass over small pages misses the TLB on every row.
-            with suppress(OSError, AttributeError):
-                self._map.madvise(mmap.MADV_HUGEPAGE)
+        self._dtype, self.size = np.dtype(dtype), 0
+        self._memory: bytearray | mmap.mmap = bytearray()
 
     def extend(self, more: Array) -> None:
         start, end = (count * self._dtype.itemsize for count in (self.size, self.size + more.size))
-        if end > len(self._map):
-            self._resize(1 << end.bit_length())  # untouched pages cost nothing
-        np.frombuffer(self._map, self._dtype, more.size, start).reshape(more.shape)[:] = more
+        if isinstance(self._memory, bytearray) and end < MAPPED_FROM:
+            self._memory += bytes(end - start)
+        elif end > len(self._memory):
+            self._memory = _mapped(self._memory, 1 << end.bit_length())  # untouched pages are free
+        np.frombuffer(self._memory, self._dtype, more.size, start).reshape(more.shape)[:] = more
         self.size += more.size
 
     def finish(self) -> Array:
-        return np.frombuffer(self._map, self._dtype, self.size)
+        return np.frombuffer(self._memory, self._dtype, self.size)
 
 
-def _anonymous(size: int) -> mmap.mmap:
-    return mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+def _mapped(old: bytearray | mmap.mmap, size: int) -> mmap.mmap:
+    """Return a map of `size` bytes that begins with the old ones."""
+    try:
+        if isinstance(old, mmap.mmap) and sys.platform == "linux":  # others have no mremap
+            old.resize(size)
+            new = old
+        else:
+            new = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+            new.write(old)
+    except OSError:
+        raise MemoryError from None
+    if size >= HUGE_PAGES_FROM:
+        # A shuffled pass over small pages misses the TLB on every row.
+        with suppress(OSError, AttributeError):
+            new.madvise(mmap.MADV_HUGEPAGE)
+    return new
 
 
 class RowsBuilder:

@@ -64,9 +64,9 @@ def many_classes(names: list[str], positive: str | None, file: str) -> ManyClass
 def two_classes(names: list[str], positive: str | None, file: str) -> Classes:
     if len(names) > MOST_CLASSES or (len(names) > 2 and positive is None):
         raise InputError(
-            f"{file}: {_count(names)} classes ({listing(names)}), but this loss takes two; pick "
-            "one against the rest with --positive-label, train all with --loss softmax, or fit "
-            "numbers with --loss squared"
+            f"{file}: the label has {_count(names)} classes ({listing(names)}), not two; fit "
+            "numbers with --loss squared, train all classes with --loss softmax, or pick one "
+            "against the rest with --positive-label"
         )
     _refuse_one(names, file)
     positive = names[1] if positive is None else spell(positive)

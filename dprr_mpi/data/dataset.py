@@ -58,6 +58,7 @@ class Dataset(NamedTuple):
     notes: list[str]
     summary: dict[str, str]  # what was encoded, filled, left out and dropped
     spare_bytes: int = 0  # that the agents together would not read with --partition blocks
+    formats: Sequence[str] = ()  # of all agents' files, those of labels and weights too
 
     @property
     def total(self) -> int:
@@ -118,7 +119,8 @@ def load_training(
         shards.append(Shard(shard.rows, y, own))
     divides = shared and settings.partition != "blocks" and source.divides(group.size)
     spare = source.size * (group.size - 1) if divides else 0
-    return Dataset(shards, sizes, schema, pooled_notes(group, raw), summary, spare)
+    notes, formats = pooled_notes(group, raw), pooled_formats(group, raw)
+    return Dataset(shards, sizes, schema, notes, summary, spare, formats)
 
 
 def _with_classes(
@@ -152,6 +154,10 @@ def pooled_notes(group: Group, raw: list[RawShard]) -> list[str]:
     return list(dict.fromkeys(note for notes in lists for note in notes))
 
 
+def pooled_formats(group: Group, raw: list[RawShard]) -> list[str]:
+    return sorted(set().union(*group.allgather([shard.source.formats for shard in raw])))
+
+
 def _sizes(
     group: Group, raw: list[RawShard], settings: DataSettings, shared: bool, dropped: bool = False
 ) -> list[int]:
@@ -163,7 +169,7 @@ def _sizes(
         raise InputError(f"{settings.data}: no rows{why}")
     if sum(sizes) < group.size and shared:
         raise InputError(
-            f"{settings.data}: {sum(sizes)} rows are fewer than the {group.size} agents{why}"
+            f"{settings.data}: {sum(sizes):,} rows are fewer than the {group.size:,} agents{why}"
         )
     if 0 in sizes:
         why = why or ("; pass --partition contiguous" if shared else "")

@@ -7,7 +7,7 @@ import numpy as np
 from dprr_mpi.data import indices
 from dprr_mpi.data.columns.cells import Cells
 from dprr_mpi.data.columns.conform import category_notes, check_cells
-from dprr_mpi.data.dataset import Dataset, Shard, pooled_notes
+from dprr_mpi.data.dataset import Dataset, Shard, pooled_formats, pooled_notes
 from dprr_mpi.data.encoded import apply_encoding, drop_gaps, tables_of
 from dprr_mpi.data.labels import Classes, as_text, distinct, is_missing, match_names
 from dprr_mpi.data.schema import Schema
@@ -117,4 +117,4 @@ def load_test(
     if not any(sizes):
         why = "".join(f"; {note}" for note in notes)
         raise InputError(f"{raw[0].source.name}: no row has a label that can be scored{why}")
-    return Dataset(shards, sizes, schema, notes, {})
+    return Dataset(shards, sizes, schema, notes, {}, formats=pooled_formats(group, raw))

@@ -25,7 +25,7 @@ class LabelledSource(Source):
         self.positions, self.twins = features.positions, features.twins
         self.tabular, self.has_row_index = features.tabular, features.has_row_index
         self.notes, self.index_ranges = features.notes, features.index_ranges
-        self.label = features.label
+        self.label, self.formats = features.label, features.formats
         rows = sum(block.size for block in features.blocks())
         self.labelled = features.labelled or labels is not None
         self._arrays = {

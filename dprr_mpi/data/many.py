@@ -63,6 +63,7 @@ class ManySource(Source):
             self.advance((before + (source.done or 0) * self._sizes[number]) / self.size)
             yield block
         self.index_ranges |= source.index_ranges
+        self.formats |= source.formats
         self.notes += [note for note in source.notes if note not in self.notes]
 
     def blocks(self) -> Iterator[Block]:

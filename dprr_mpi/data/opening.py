@@ -84,7 +84,8 @@ def _label_file(path: Path, label: str | None) -> Path | None:
     return None
 
 
-def _read_labels(path: Path, settings: FileSettings, needs: Needs) -> Array:
+def _read_labels(path: Path, settings: FileSettings, needs: Needs, seen: set[str]) -> Array:
+    """Adds the file's format to `seen`."""
     needs = Needs(
         needs.numeric_labels,
         missing_labels=needs.missing_labels,
@@ -92,6 +93,7 @@ def _read_labels(path: Path, settings: FileSettings, needs: Needs) -> Array:
         counts=needs.counts,
     )
     kind = formats.format_of(path, settings.encoding, single_column=True)
+    seen.add(kind)
     if kind in formats.ARRAYS:
         from dprr_mpi.data.variables import read_label_array
 
@@ -113,7 +115,8 @@ def _open_file(path: Path, settings: FileSettings, needs: Needs) -> Source:
         return source
     from dprr_mpi.data.columns.targets import weights_from_array
 
-    numbers = _read_labels(weight_file, settings, Needs(numeric_labels=True, missing_labels=True))
+    as_numbers = Needs(numeric_labels=True, missing_labels=True)
+    numbers = _read_labels(weight_file, settings, as_numbers, source.formats)
     return LabelledSource(source, None, weights_from_array(numbers, str(weight_file)))
 
 
@@ -123,9 +126,9 @@ def _open_labelled(path: Path, settings: FileSettings, needs: Needs) -> Source:
         needs.encoding is not None and needs.encoding.fills is not None
     )
     kind = settings.format or formats.format_of(path, settings.encoding, single_column)
-    labels = None
+    labels, seen = None, {kind}
     if label_file and (label_file.exists() or not needs.optional_labels):
-        labels = _read_labels(label_file, settings, needs)
+        labels = _read_labels(label_file, settings, needs, seen)
     if label_file:
         settings = replace(settings, label=None)
         needs = needs._replace(labels_elsewhere=True)
@@ -134,11 +137,10 @@ def _open_labelled(path: Path, settings: FileSettings, needs: Needs) -> Source:
     if kind in formats.ARRAYS:
         from dprr_mpi.data.variables import open_arrays
 
-        source = open_arrays(path, kind, settings, needs, labels)
-        source.size = path.stat().st_size
-        return source
-    source = _reader(path, kind, settings, needs)
-    source.size = path.stat().st_size
+        source, labels = open_arrays(path, kind, settings, needs, labels), None
+    else:
+        source = _reader(path, kind, settings, needs)
+    source.size, source.formats = path.stat().st_size, seen
     return source if labels is None else LabelledSource(source, labels)
 
 

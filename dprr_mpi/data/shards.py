@@ -1,7 +1,8 @@
 """Streams sources past the agents of this process, each keeping only its own rows."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -121,7 +122,7 @@ class _Collector:
 def _deal(
     source: Source, blocks: Iterable[Block], owners: partition.Owners, agents: range
 ) -> tuple[list[RawShard], int]:
-    collectors = [_Collector(source) for _ in agents]
+    collectors: dict[int, _Collector] = defaultdict(lambda: _Collector(source))
     seen = 0
     for block in blocks:
         owner = owners(seen, block)
@@ -130,11 +131,11 @@ def _deal(
         if len(local):
             block.expect(local)
         local = local[np.argsort(owner[local], kind="stable")]
-        ends = np.searchsorted(owner[local], np.array(agents), "right").tolist()
-        for collector, start, end in zip(collectors, [0, *ends], ends, strict=False):
-            if start < end:
-                collector.add(block, local[start:end])
-    return [collector.finish() for collector in collectors], seen
+        takers, starts = np.unique(owner[local], return_index=True)
+        for agent, picks in zip(takers.tolist(), np.split(local, starts)[1:], strict=True):
+            collectors[agent].add(block, picks)
+    empty = _Collector(source).finish()
+    return [collectors[j].finish() if j in collectors else replace(empty) for j in agents], seen
 
 
 def _match_columns(group: Group, sources: Sequence[Source]) -> None:

@@ -70,6 +70,7 @@ class Source:
     def __init__(self, name: str) -> None:
         self.name = name
         self.notes: list[str] = []
+        self.formats: set[str] = set()  # of the files that were opened for it
         self.twins: dict[str, int] = {}  # which of several columns with one name is the feature
         self.index_ranges: dict[str, tuple[int, int]] = {}  # of each LIBSVM file read so far
 

@@ -1,4 +1,18 @@
-"""The optimisation methods, one short file each."""
+"""The optimisation methods, one short file each. Their docstrings use these symbols:
+
+| Symbol | Meaning |
+| --- | --- |
+| m, N, T | the numbers of agents, rows and epochs |
+| x_j, f_j | agent j's iterate, and m/N times the sum of its rows' terms |
+| phi | the penalty |
+| L | the largest smoothness of the f_j |
+| gamma, gamma_t | the step, and the step in epoch t after its decay |
+| A, mix | one round's matrix of weights, and an exchange of `--rounds` rounds |
+| X, G(X) | a row for each agent: its iterate, and grad f_j there |
+| W, w | an exchange as a matrix, and its lowest eigenvalue (or 0 if that is lower) |
+| P | the prox of gamma phi, row by row |
+| U | the dual variable, which starts at 0 and has a row for each agent |
+"""
 
 from dprr_mpi.errors import InputError
 from dprr_mpi.methods.admm import Admm

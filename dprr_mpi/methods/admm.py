@@ -7,12 +7,15 @@ COUPLING = 0.25
 
 
 class Admm(PrimalDual):
-    """In the symbols of PrimalDual, and with rho = 1 / (4 a):
+    """Linearised ADMM with a prox, which is exact at a constant step.
 
-        X = P(X - a (G(X) + U + rho (I - W) X));   U += rho (I - W) X
+    With rho = 1 / (4 gamma):
 
-    It reaches the optimum for 1 / a > L / 2 + rho (1 - w), that is a < (3 + w) / (2 L). This is
-    the bound of Condat's and Vu's splitting, of which the update is a case.
+        X = P(X - gamma (G(X) + U + rho (I - W) X))
+        U += rho (I - W) X
+
+    It reaches the optimum for 1 / gamma > L / 2 + rho (1 - w), that is gamma < (3 + w) / (2 L).
+    This is the bound of Condat's and Vu's splitting, of which the update is a case.
 
     Aybat, Wang, Lin and Ma, "Distributed linearized alternating direction method of multipliers
     for composite convex consensus optimization", arXiv 1512.08122.

@@ -7,7 +7,9 @@ from dprr_mpi.methods.stochastic import StochasticMethod
 
 
 class DRr(StochasticMethod):
-    """Each agent reshuffles its rows and cuts them into K batches, as many as the largest shard
+    """Random reshuffling with an exchange after every batch.
+
+    Each agent reshuffles its rows and cuts them into K batches, as many as the largest shard
     needs. So all exchange equally often, and each row is visited once. For each batch B:
 
         x_j = sum_l A[j, l] (x_l - gamma_t (K (m/N) sum_B grad term_i(x_l) + subgradient of phi))

@@ -7,7 +7,9 @@ from dprr_mpi.methods.needs import DOUBLY_STOCHASTIC, SUBGRADIENT
 
 
 class Dgm(Method):
-    """x_j = sum_l A[j, l] x_l - gamma_t (grad f_j(x_j) + subgradient of phi at x_j)
+    """One round of exchange and one full subgradient step.
+
+        x_j = sum_l A[j, l] x_l - gamma_t (grad f_j(x_j) + subgradient of phi at x_j)
 
     It reaches the optimum if the steps fall to 0 and their sum has no bound. A constant step below
     about 1 / L reaches a neighbourhood of it.

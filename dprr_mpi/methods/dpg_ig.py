@@ -7,8 +7,11 @@ from dprr_mpi.methods.dpg_rr import DpgRr
 
 
 class DpgIg(DpgRr):
-    """DpgRr's update and step, with the rows in the same order in every epoch. DPG-RR's paper has
-    it as a baseline, and proves no bound for it."""
+    """DPG-RR with the rows in the same order in every epoch.
+
+    The update and the step are DPG-RR's. Its paper has this method as a baseline, and proves no
+    bound for it.
+    """
 
     def orders(self, t: int) -> Iterator[Order]:
         return self.permutations(1)

@@ -8,12 +8,12 @@ from dprr_mpi.methods.base import Method
 
 
 class DpgRr(Method):
-    """A reshuffled pass of gradient steps, t rounds of exchange, one prox:
+    """A reshuffled pass of gradient steps, t rounds of exchange, and one prox.
 
         for each batch B: x_j -= gamma (m/N) sum_B grad term_i(x_j)
         x_j = prox_{gamma phi}(mix(x)_j)
 
-    With gamma = M / sqrt(T) and M as in `theory_step`, the gap after T epochs is O(1 / sqrt(T)).
+    With gamma = M / sqrt(T) and M as in `--step theory`, the gap after T epochs is O(1 / sqrt(T)).
 
     Jiang, Zeng, Sun, Chen and Xie, "Distributed stochastic proximal algorithm with random
     reshuffling for non-smooth finite-sum optimization".

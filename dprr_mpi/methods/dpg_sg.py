@@ -7,8 +7,11 @@ from dprr_mpi.methods.dpg_rr import DpgRr
 
 
 class DpgSg(DpgRr):
-    """DpgRr's update and step, on n rows drawn with replacement in each epoch. DPG-RR's paper has
-    it as a baseline, and proves no bound for it."""
+    """DPG-RR with rows drawn with replacement.
+
+    In each epoch an agent draws as many rows as it has. The update and the step are DPG-RR's. Its
+    paper has this method as a baseline, and proves no bound for it.
+    """
 
     def orders(self, t: int) -> Iterator[Order]:
         return self.samples(t)

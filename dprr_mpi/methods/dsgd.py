@@ -5,7 +5,9 @@ from dprr_mpi.methods.stochastic import StochasticMethod
 
 
 class Dsgd(StochasticMethod):
-    """For each batch: x_j = sum_l A[j, l] x_l - gamma_t (sampled gradient + subgradient).
+    """Stochastic gradient descent with an exchange after every batch.
+
+        x_j = sum_l A[j, l] x_l - gamma_t (the batch's estimate of grad f_j + subgradient of phi)
 
     The step must be below about 1 / (a batch's L), and must decay for the optimum to be reached.
 

@@ -8,9 +8,12 @@ from dprr_mpi.problem.linear import LinearProblem
 
 
 class GtSaga(StochasticMethod):
-    """For each batch: x = mix(x) - gamma y; g = SAGA's estimate at x; y = mix(y) + g - last g.
+    """SAGA with gradient tracking, and an exchange after every batch.
 
-    A linear model's row gradient is a slope times the row, so `table` holds one number per row.
+        x = mix(x) - gamma y
+        y = mix(y) + g - the last batch's g,     where g is SAGA's estimate of the gradient at x
+
+    A linear model's row gradient is a slope times the row, so SAGA's table has one number per row.
 
     On a smooth, strongly convex objective a constant step reaches the optimum. The proof's bound is
     a fraction of 1 / (a row's L) that shrinks with the square of the graph's spectral gap.

@@ -9,10 +9,12 @@ MU = 0.01
 
 
 class Next(Method):
-    """Each agent minimises y . (x - x_j) + |x - x_j|^2 / (2 gamma) + phi(x), where y tracks the
+    """Proximal steps along a tracked estimate of the mean gradient.
+
+    Each agent minimises y . (x - x_j) + |x - x_j|^2 / (2 gamma) + phi(x), where y tracks the
     network's mean gradient, and moves the share alpha_t of the way there.
 
-    The diminishing step is alpha: by default alpha_1 = 1 and alpha <- alpha (1 - MU alpha).
+    The diminishing step is alpha: by default alpha_1 = 1 and alpha <- alpha (1 - 0.01 alpha).
     The proof takes any gamma, if the alphas' sum has no bound and that of their squares has one.
 
     Di Lorenzo and Scutari, "NEXT: in-network nonconvex optimization", 2016.

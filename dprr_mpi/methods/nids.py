@@ -6,12 +6,14 @@ from dprr_mpi.methods.primal_dual import SAFETY, PrimalDual
 
 
 class Nids(PrimalDual):
-    """In the symbols of PrimalDual, and with S the subgradient of phi that the last prox found:
+    """An exact proximal gradient method whose constant step does not depend on the graph.
 
-        U += (I - W) (X - a (G(X) + U + S)) / (2 a)      from epoch 2 on
-        X = P(X - a (G(X) + U))
+    With S the subgradient of phi that the last prox found:
 
-    It reaches the optimum for a < 2 / L, whatever the graph.
+        U += (I - W) (X - gamma (G(X) + U + S)) / (2 gamma)      from epoch 2 on
+        X = P(X - gamma (G(X) + U))
+
+    It reaches the optimum for gamma < 2 / L.
 
     Li, Shi and Yan, "A decentralized proximal-gradient method with network independent step-sizes
     and separated convergence rates", arXiv 1704.07807.

@@ -4,11 +4,14 @@ from dprr_mpi.methods.primal_dual import SAFETY, PrimalDual
 
 
 class PgExtra(PrimalDual):
-    """In the symbols of PrimalDual, and with the paper's differences summed up in U:
+    """Proximal gradient with a correction that makes it exact at a constant step.
 
-        X, U = P(W X - a (G(X) + U)),  U + (I - W) X / (2 a)
+    The paper's differences are summed up in U. Both lines use the old X and U:
 
-    It reaches the optimum for a < (1 + w) / L.
+        X = P(W X - gamma (G(X) + U))
+        U += (I - W) X / (2 gamma)
+
+    It reaches the optimum for gamma < (1 + w) / L.
 
     Shi, Ling, Wu and Yin, "A proximal gradient algorithm for decentralized composite
     optimization", 2015.

@@ -14,12 +14,8 @@ SAFETY = 0.9
 
 
 class PrimalDual(Method):
-    """X has a row for each agent, G(X) stacks the grad f_j, and L is their largest smoothness.
-    W is an exchange and w its lowest eigenvalue, a is the step, and P is the prox of a phi.
-
-    The rows of U, `dual`, start at 0, always sum to 0, and come to cancel the differences between
-    the agents' gradients. U has a gradient's units, so it stays valid when the step changes.
-    """
+    """The rows of U, `dual`, always sum to 0, and come to cancel the differences between the
+    agents' gradients. U has a gradient's units, so it stays valid when the step changes."""
 
     rounds = "1"
     deterministic = True

@@ -4,7 +4,7 @@ from dprr_mpi.methods.base import Method
 
 
 class ProxG(Method):
-    """One full local gradient step, t rounds of exchange, one prox:
+    """One full local gradient step, t rounds of exchange, and one prox.
 
         x_j = prox_{gamma phi}(mix(x - gamma grad f(x))_j)
 

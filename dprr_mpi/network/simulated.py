@@ -11,12 +11,11 @@ from dprr_mpi.arrays import Floats
 from dprr_mpi.errors import InputError
 from dprr_mpi.kernels.mixing import Mixer
 from dprr_mpi.network.base import Network
+from dprr_mpi.settings import MOST_AGENTS
 from dprr_mpi.topology.graphs import Graphs
 from dprr_mpi.topology.summing import summing_graphs
 
 T = TypeVar("T")
-
-MOST_AGENTS = 1_000_000
 
 
 class SimulatedNetwork(Network):

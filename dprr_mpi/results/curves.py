@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dprr_mpi.arrays import Floats
-from dprr_mpi.results.figures import COLOURS, DASHES, Figure, new_figure
+from dprr_mpi.results.figures import COLOURS, DASHES, Figure, count_bytes, new_figure
 
 AXES = {
     "epochs": ("epoch", "epoch"),
@@ -66,6 +66,8 @@ def draw_curves(
             plot.set(xlabel=x_label, ylabel=label)
             if max(ends) > 20 * min(ends) > 0:
                 plot.set_xscale("log", nonpositive="mask")
+            if axis == "bytes":
+                count_bytes(plot)
         left.set_title(f"{title}: objective gap" if title else "Objective gap")
         right.set_title(f"{title}: consensus" if title else "Consensus")
     handles, labels = rows[0][0].get_legend_handles_labels()

@@ -4,14 +4,17 @@ from pathlib import Path
 
 from dprr_mpi.errors import InputError
 from dprr_mpi.results.folder import writing
+from dprr_mpi.wording import in_bytes
 
 try:
     import matplotlib
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 except ImportError:
     raise InputError("plots need matplotlib: `pip install matplotlib`") from None
 
-__all__ = ["COLOURS", "DASHES", "Figure", "check_ending", "new_figure", "save"]
+__all__ = ["COLOURS", "DASHES", "Figure", "check_ending", "count_bytes", "new_figure", "save"]
 
 # Okabe and Ito's colours stay apart for colour-blind readers, and the dashes do in print.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C8C8C")
@@ -36,6 +39,14 @@ matplotlib.rcParams.update(
 
 def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
+
+
+def count_bytes(plot: Axes) -> None:
+    """Give the ticks of x their units. Call it after the scale is set."""
+    plot.xaxis.set_major_formatter(lambda count, _: in_bytes(count))
+    plot.xaxis.set_minor_formatter(NullFormatter())
+    is_log = plot.get_xscale() == "log"
+    plot.xaxis.set_major_locator(LogLocator(numticks=5) if is_log else MaxNLocator(4))
 
 
 def check_ending(path: Path) -> None:

@@ -22,10 +22,10 @@ def find_launcher(given: str | None, advice: str = "name one with --launcher") -
     return [found, *["--oversubscribe"] * launcher.is_open_mpi(), "-n", "{n}"]
 
 
-def refuse_launcher() -> None:
+def refuse_launcher(who: str = "this command") -> None:
     if launcher.launched()[0] > 1:
         raise InputError(
-            f"this command starts MPI itself; run it without mpirun or srun. {launcher.OVERRIDE}"
+            f"{who} starts MPI itself; run it without mpirun or srun. {launcher.OVERRIDE}"
         )
 
 

@@ -13,7 +13,7 @@ from dprr_mpi.errors import DivergenceError, DprrError, InputError
 from dprr_mpi.methods import METHODS
 from dprr_mpi.methods.base import Method
 from dprr_mpi.results.result import Result
-from dprr_mpi.settings import OPTIONS, JobSettings, Settings, checked, flag
+from dprr_mpi.settings import MOST_AGENTS, OPTIONS, JobSettings, Settings, checked, flag
 from dprr_mpi.studies import launch
 from dprr_mpi.studies.optimum import certify
 from dprr_mpi.studies.runs import Runner
@@ -25,7 +25,8 @@ DEFAULT_GAPS = "1e-2,1e-4,1e-6"
 # A fixed undirected graph is the one kind that every method can run on.
 DEFAULTS: dict[str, Any] = {"topology": "ring", "step": "search"}
 # The race decides what runs, when a run stops, and what it writes.
-_ITS_OWN = {"method", "tol", "gap", "polish", *vars(JobSettings())} - {"link", "stall_timeout"}
+_ITS_OWN = {"method", "tol", "gap", "polish", "folds", *vars(JobSettings())}
+_ITS_OWN -= {"link", "stall_timeout"}
 SETTINGS = [name for name in OPTIONS if name not in _ITS_OWN]
 PER_METHOD = ("rounds", "batch_size", "step", "step_decay", "epochs")
 CERTAINTY = 0.01  # F* is proved to this share of the smallest gap
@@ -55,10 +56,10 @@ def run_race(
     The arguments and `settings` are the flags of `python -m dprr_mpi.race`. `say` is given the
     text that the command prints as it goes. Call it in one process, also with `mpi`.
     """
-    agents = checked("--agents", values.whole(1), agents)
+    agents = checked("--agents", values.whole(1, MOST_AGENTS), agents)
     seeds = checked("--seeds", values.whole(1), seeds)
     checked("--figure", values.one_of("png", "svg", "pdf"), figure)
-    entrants, goals, shared = _entrants(methods), _gaps(gaps), _shared(settings)
+    entrants, goals, shared = parse_entrants(methods), _gaps(gaps), _shared(settings)
     if shared.get("link") and (mpi or launcher):
         raise InputError("--link is modelled by the simulator; ranks have real links")
     launch.refuse_launcher()
@@ -131,7 +132,7 @@ def _gaps(given: str | Sequence[float]) -> list[float]:
     return sorted({checked("--gaps", values.positive, word) for word in words}, reverse=True)
 
 
-def _entrants(methods: str | Sequence[str | type[Method]]) -> list[Entrant]:
+def parse_entrants(methods: str | Sequence[str | type[Method]]) -> list[Entrant]:
     if not isinstance(methods, Sequence) or not methods:
         raise InputError("--methods: expected a list of methods, such as dpg-rr,nids")
     entrants = list(map(_entrant, methods.split(",") if isinstance(methods, str) else methods))

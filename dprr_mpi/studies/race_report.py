@@ -9,6 +9,7 @@ from dprr_mpi.results import figures
 from dprr_mpi.results.folder import writing
 from dprr_mpi.studies.standings import COSTS, Standings, spent
 from dprr_mpi.studies.text import markdown
+from dprr_mpi.wording import in_bytes
 
 
 def write_report(standings: Standings, out: Path, ending: str) -> str:
@@ -49,8 +50,9 @@ def _rows(standings: Standings, method: str) -> Iterator[list[str]]:
         seeds = f"{len(standings.arrivals(method, gap))}/{entry.seeds}"
         start = [method, f"{first.info['step']:.3g}", np.format_float_scientific(gap, trim="-")]
         if cost := standings.cost(method, gap):
-            counts = [f"{cost[name]:,.0f}" for name in COSTS if name != "seconds"]
-            yield [*start, seeds, *counts, f"{cost['seconds']:.3g}", failure]
+            counts = [f"{cost[name]:,.0f}" for name in ("epochs", "gradients", "rounds")]
+            sent, seconds = in_bytes(cost["bytes"]), f"{cost['seconds']:.3g}"
+            yield [*start, seeds, *counts, sent, seconds, failure]
         else:
             best = f"{lowest:.1e} at best in {first.info['final']['epoch']} epochs"
             yield [*start, seeds, "never", *blank[1:], failure or best]
@@ -64,6 +66,8 @@ def _draw(standings: Standings) -> figures.Figure:
     for plot, title in zip(plots, _titles(standings), strict=True):
         plot.set(xscale="log", yscale="log", xlabel=title)
         plot.minorticks_off()
+        if title == "bytes":
+            figures.count_bytes(plot)
         for gap in standings.gaps:
             plot.axhline(gap, color="0.6", lw=0.6)
     for k, (method, entry) in enumerate(standings.entries.items()):

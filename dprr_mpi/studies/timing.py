@@ -45,6 +45,8 @@ class Pair:
     @property
     def ranks_per_core(self) -> float:
         """On rank 0's host, and at least 1."""
+        if not self.mpi.info["mpi_library"]:
+            return 1.0
         hosts = self.mpi.info["hosts"]
         return max(1.0, float(hosts.count(hosts[0]) / self.mpi.info["cores"]))
 

@@ -39,7 +39,9 @@ class DelimitedSource(TableSource):
         self._file, self._empty_rows = file, 0
         self._dialect = dialect = detect(file, settings, self.notes, needs)
         self._delimiter = dialect.delimiter if _SAFE.match(dialect.delimiter) else STAND_IN
-        self._headers = self._repeatable(dialect.preamble, numeric_too=not settings.header)
+        self._headers = self._repeatable(
+            dialect.preamble, numeric_too=not dialect.is_header_like_a_row
+        )
         # Positions in flags count the columns that hold something.
         self._used = sorted(set(range(dialect.width)) - self._spacers(needs))
         self.spacers = tuple(sorted(set(range(self._used[-1])) - set(self._used)))

@@ -30,6 +30,7 @@ class Dialect:
     sample: list[Record]  # the first rows of data
     preamble: list[str]  # the lines before them
     is_whole: bool  # whether the sample is all there is
+    is_header_like_a_row: bool  # so that a line which repeats it may be data
 
 
 def clean(chunk: bytearray, file: TextFile, notes: list[str]) -> bytearray:
@@ -104,9 +105,8 @@ def detect(file: TextFile, settings: FileSettings, notes: list[str], needs: Need
     if settings.header != "no" and from_r():
         records[0].insert(0, "")
 
-    named = settings.header == "yes" if settings.header else None
-    if named is None:
-        named = not is_data and header.names_columns(records[0], records[1:], settings.label)
+    seems_named = not is_data and header.names_columns(records[0], records[1:], settings.label)
+    named = settings.header == "yes" if settings.header else seems_named
     if needs.labels_only and records[0] in records[1:]:
         named = False  # a class recurs, and a header does not
     if named is None:
@@ -124,7 +124,9 @@ def detect(file: TextFile, settings: FileSettings, notes: list[str], needs: Need
         width = min(len(row) for row in rows if len(row) >= longest)
     blank = [k for k in range(width) if not any(k < len(row) and row[k] for row in records)]
     names = records[0][:width] if named else None
-    return Dialect(delimiter, names, width, blank, rows, preamble, is_whole)
+    return Dialect(
+        delimiter, names, width, blank, rows, preamble, is_whole, named and not seems_named
+    )
 
 
 def _sample(file: TextFile, notes: list[str]) -> tuple[list[str], bool]:

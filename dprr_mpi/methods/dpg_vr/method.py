@@ -17,7 +17,9 @@ from dprr_mpi.problem.linear import LinearProblem
 
 
 class DpgVr(SelfAware):
-    """DPG-RR with variance reduction, this project's own method; it has no paper and no proof.
+    """DPG-RR with variance reduction, which goes on to the exact optimum.
+
+    It is this project's own method, and has no paper and no proof.
 
     All agents hold the same anchor w, an estimate g of the gradient there, and a subgradient s of
     the penalty. With a step Gamma for each coordinate, an epoch is:
@@ -26,8 +28,8 @@ class DpgVr(SelfAware):
     2. the agents average their moves, and take y = prox(w + move + Gamma s) plus momentum as w;
     3. they average their gradients at the new w.
 
-    The step adapts, so any first one will do. On a linear model the epoch works on the features in
-    play, and Newton's steps take over if the passes are slow.
+    The step adapts, so any first one will do. On a linear model an epoch works only on the features
+    whose weights may be non-zero, and Newton's steps take over if the passes are slow.
     """
 
     rounds = "tol:0.001"
