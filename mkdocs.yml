@@ -10,6 +10,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
+extra_javascript: [search-flags.js]
 hooks: [scripts/manual.py]
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, toc: {permalink: true}]
 plugins:
@@ -26,7 +27,8 @@ plugins:
             heading_level: 3
             members_order: source
             docstring_style: null
-            filters: ["!^_"]
+            filters: ["!^_", "!^start_for$"]
+            merge_init_into_class: true
 nav:
   - Tutorial: index.md
   - install.md

@@ -14,7 +14,7 @@ class InputError(DprrError, ValueError):
 
 
 class DivergenceError(DprrError):
-    """The iterates left every useful range."""
+    """The run diverged, most often because its step was too long."""
 
 
 class StallError(DprrError):

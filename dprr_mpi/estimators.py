@@ -35,9 +35,7 @@ def _dtypes(data: Any) -> list[Any]:
 
 
 class _Estimator(BaseEstimator):  # type: ignore[misc]
-    """Parameters are the settings of `train_simulated`, and `settings` is a dict of any others.
-    With fewer rows than `agents`, each row gets an agent. The default method is the one that
-    reaches the optimum, as users of scikit-learn expect."""
+    """What the classifier and the regressor share."""
 
     _default_loss: str
 
@@ -144,9 +142,14 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
 
 class DPRRClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
-    """A sparse linear classifier, logistic by default. With more than two classes, each is trained
-    against the rest, unless the loss is "softmax".
-    `results_` holds each run's Result."""
+    """A sparse linear classifier for scikit-learn, logistic by default.
+
+    Its parameters are the settings of `train_simulated`, and `settings` is a dict of any others.
+    The default method is `dpg-vr`, which reaches the optimum. With fewer rows than `agents`, each
+    row gets an agent. With more than two classes, each is trained against the rest, unless the loss
+    is "softmax". After `fit`, `coef_` and `intercept_` hold the model, and `results_` each run's
+    Result.
+    """
 
     _default_loss = "logistic"
     class_weight: Any = None  # for estimators that were pickled without one
@@ -230,7 +233,8 @@ class DPRRClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
 
 
 class DPRRRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
-    """A sparse linear regressor, the lasso by default. `results_` holds the run's Result."""
+    """A sparse linear regressor for scikit-learn, the lasso by default. Its parameters and
+    attributes are those of `DPRRClassifier`, less those about classes."""
 
     _default_loss = "squared"
 

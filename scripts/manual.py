@@ -14,11 +14,20 @@ PUBLIC = ("dprr_mpi", "dprr_mpi.estimators", "dprr_mpi.torch")
 METHODS_PAGE = Path(__file__).parents[1] / "docs/methods.md"
 
 
+def _kind(thing: object) -> int:
+    """Functions come first, then classes, and exceptions last."""
+    if not isinstance(thing, type):
+        return 0
+    return 2 if issubclass(thing, Exception) else 1
+
+
 def reference() -> str:
     lines = ["# Reference"]
     for module in PUBLIC:
         lines.append(f"## `{module}`")
-        lines += [f"::: {module}.{name}" for name in import_module(module).__all__]
+        home = import_module(module)
+        names = sorted(home.__all__, key=lambda name: _kind(getattr(home, name)))
+        lines += [f"::: {module}.{name}" for name in names]
     return "\n\n".join(lines)
 
 

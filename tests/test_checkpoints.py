@@ -13,7 +13,7 @@ import support
 from dprr_mpi import DprrError, InputError, load_result
 from dprr_mpi.files import locked
 from dprr_mpi.results import output
-from support import METHODS, assert_same_run, module, mpirun, run, simulate, wait_for
+from support import METHODS, assert_same_run, module, mpirun, simulate, wait_for
 
 BASE = "--data synthetic:203 --test-data synthetic:50 --epochs 12 --topology random"
 JOB = f"{BASE} --out out --checkpoint-every 3 --resume"
@@ -176,7 +176,7 @@ def test_signals_stop_all_ranks_with_a_checkpoint(name, target, uninterrupted):
             assert f"stopped by {name}" in support.finish(job, 75, 30).stdout
             epochs = [path.name.partition("epoch")[2] for path in Path("out/checkpoints").iterdir()]
             assert epochs == epochs[:1] * 3
-    run(3, f"{LONG} --out out --resume")
+    simulate(f"{LONG} --out out --resume", 3)  # quicker; test_kills.py resumes on ranks
     assert_same_run(load_result("out"), uninterrupted)
 
 

@@ -47,12 +47,13 @@ def test_the_authors_iterates_on_ten_ranks(method, flags, within, epochs):
     flags += (
         " --data a9a_balanced.xz --partition contiguous --topology paper --init ones --lam 5e-6"
     )
-    for epoch in epochs:
-        run(10, f"--method {method} {flags} --epochs {epoch} --out out --overwrite")
-        expected = authors[method.replace("-", "_")][
-            authors["epochs"].ravel().tolist().index(epoch)
-        ]
-        assert abs(load_result("out").x - expected).max() <= within
+    stored = dict(zip(authors["epochs"].ravel(), authors[method.replace("-", "_")], strict=True))
+    *earlier, last = epochs
+    run(10, f"--method {method} {flags} --epochs {last} --out out")
+    assert abs(load_result("out").x - stored[last]).max() <= within
+    for epoch in earlier:
+        result = simulate(f"--method {method} {flags} --epochs {epoch}")
+        assert abs(result.x - stored[epoch]).max() <= within
 
 
 @pytest.mark.parametrize("method", METHODS)

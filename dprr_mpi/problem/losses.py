@@ -19,7 +19,8 @@ class Loss(Protocol):
     def smoothness(self) -> float:
         """An upper bound on the second derivative in z."""
 
-    def value(self, z: float, y: float) -> float: ...
+    def value(self, z: float, y: float) -> float:
+        """The loss of a row with the margin z and the target y."""
 
     def derivative(self, z: float, y: float) -> float:
         """The derivative in z."""

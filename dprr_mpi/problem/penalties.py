@@ -14,13 +14,15 @@ from dprr_mpi.settings import ModelSettings
 class Penalty(Protocol):
     """A convex penalty on one vector of weights, which never includes the intercept.
 
-    Optional: `subgradient(x)`, which dgm, dsgd and gt-saga need; and `separable = True` if `prox`
-    and `subgradient` work entry by entry, on arrays of any shape and with an array of steps.
+    It may have `subgradient(x)`, which dgm, dsgd, gt-saga and d-rr need. Set `separable = True`
+    if `prox` and `subgradient` work entry by entry, on any shape and with an array of steps.
     """
 
-    def value(self, x: Floats) -> float: ...
+    def value(self, x: Floats) -> float:
+        """Return phi(x), which is infinite outside a constraint."""
 
-    def prox(self, v: Floats, step: Any) -> Floats: ...
+    def prox(self, v: Floats, step: Any) -> Floats:
+        """Return the x that minimises step phi(x) + |x - v|^2 / 2."""
 
 
 class ElasticNet(NamedTuple):

@@ -20,11 +20,11 @@ from dprr_mpi.settings import FileSettings
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """`weights` and `intercept` are the model, in the units of the user's own features.
+    """A trained model, with the record of its run.
 
-    `x` [agents, d], `x_mean` and `x_avg` are iterates: they act on the features as trained, which
-    differ with `scale`. Under MPI only rank 0 has all rows of `x`; another rank has its own.
-    `metrics` maps each column of metrics.csv to an array, and `info` is run.json.
+    `weights` and `intercept` are the model. `x`, `x_mean` and `x_avg` are iterates: they act on the
+    features as trained, which differ from your own with `scale`. `metrics` maps each column of
+    metrics.csv to an array, and `info` is run.json.
     """
 
     iterates: Floats  # these three end with the intercept, if there is one
@@ -40,18 +40,22 @@ class Result:
 
     @property
     def x(self) -> Floats:
+        """Each agent's last iterate, as a row. Under MPI, a rank other than 0 has only its own."""
         return self.schema.weights_of(self.iterates)
 
     @property
     def x_mean(self) -> Floats:
+        """The mean of the agents' last iterates."""
         return self.schema.weights_of(self.mean)
 
     @property
     def x_avg(self) -> Floats:
+        """The average over all agents and epochs, of which DPG-RR's theorem speaks."""
         return self.schema.weights_of(self.average)
 
     @property
     def weights(self) -> Floats:
+        """`x_mean` in the units of your own features. With softmax it has a row for each class."""
         return self.schema.to_user_units(self.mean)[0]
 
     @property
@@ -61,6 +65,7 @@ class Result:
 
     @property
     def objective(self) -> float:
+        """F at `x_mean`."""
         return float(self.info["final"]["objective"])
 
     @property
@@ -69,7 +74,8 @@ class Result:
 
     @property
     def missing(self) -> str:
-        """What a gap in new rows gets. None is dropped, since each row needs its prediction."""
+        """What a gap in new rows gets: "fill" or "refuse". Rows are never dropped, since each needs
+        its prediction."""
         return "refuse" if self.info["flags"].get("missing") == "refuse" else "fill"
 
     def margins(self, rows: Rows) -> Floats:
@@ -78,7 +84,7 @@ class Result:
 
     @property
     def classes(self) -> Array | None:
-        """As numbers if all are numbers. Of two, the second is the positive one."""
+        """The labels, as numbers if all are numbers. Of two, the second is the positive one."""
         if self.schema.classes is None:
             return None
         names = self.schema.classes.names
