@@ -94,6 +94,7 @@ def test_flags_without_an_effect_get_a_warning_and_change_nothing(used, idle, fi
     [
         ("predict out --weights w.csv", "--out p.csv --label y"),
         ("predict out --data rows.csv --delimiter ,", "--weight w.csv --sheet s"),
+        ("predict out --data rows.csv --exclude y", "--matrix X"),
         ("plot out --optimum 0", "--agents 3"),
         ("plot --topology ring --agents 3", "--seed 1 --x bytes"),
         ("compare out out", "--repeats 2"),
@@ -127,6 +128,8 @@ def test_a_run_compares_with_its_repeat():
     said = dprr("compare first second").stdout
     assert "are identical" in said
     assert "outnumber" not in said
+    simulate("--data synthetic:60 --epochs 2 --out other", 2)
+    assert the_error(dprr("compare first other", 2)).endswith("the training data has changed")
 
 
 def test_an_optimum_above_the_objective_gets_a_warning_and_bytes_have_units():

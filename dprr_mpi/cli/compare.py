@@ -8,7 +8,7 @@ from dprr_mpi import resume, values
 from dprr_mpi.cli import idle
 from dprr_mpi.cli.flags import Parser, parse_run
 from dprr_mpi.errors import DprrError, InputError
-from dprr_mpi.results.folder import load_result, writing
+from dprr_mpi.results.folder import INFO, load_result, read_info, writing
 from dprr_mpi.results.output import new_folder
 from dprr_mpi.settings import MOST_AGENTS, checked
 from dprr_mpi.studies import comparison_report as report
@@ -61,10 +61,12 @@ def command(arguments: Sequence[str]) -> None:
         for m in sizes:
             print(f"m = {m}: running each version {repeats}x", file=sys.stderr, flush=True)
             pairs.append(time_both(words, m, flags, repeats, out))
-        idle.warn(idle.in_all([pair.mpi.info for pair in pairs]), typed | settings.changed())
         sections = list(report.measured(pairs, launched=True))
         if not given.no_projection:
             sections += _projection(words, pairs, flags, link, sorted({*sizes, *larger}), out)
+        modelled = [read_info(path.parent) for path in out.glob(f"modelled-*/{INFO}")]
+        runs = [pair.mpi.info for pair in pairs] + modelled
+        idle.warn(idle.in_all(runs), typed | settings.changed())
     _publish(pairs, "\n".join(sections), out)
 
 
@@ -84,10 +86,9 @@ def _from_folders(folders: list[str]) -> Pair:
         raise InputError(f"expected two result folders and no run flags, got: {' '.join(folders)}")
     # The simulator's run is the baseline. Between two of a kind, the first is.
     a, b = sorted(map(load_result, folders), key=lambda result: bool(result.info["mpi_library"]))
-    # The step that was used counts, however it was chosen: --config repeats `auto` as a number.
-    changes = resume.changes(
-        *(info | {"flags": info["flags"] | {"step": info["step"]}} for info in (a.info, b.info))
-    )
+    # One step may have two spellings: --config repeats `auto` as the number that it gave.
+    step = (a if a.info["step"] == b.info["step"] else b).info["flags"]["step"]
+    changes = resume.changes(a.info, b.info | {"flags": b.info["flags"] | {"step": step}})
     if change := resume.other_group(a.info, b.info):
         changes.append(change)
     if a.info["final"]["epoch"] != b.info["final"]["epoch"]:

@@ -85,7 +85,7 @@ def _in_model(flags: dict[str, Any]) -> Iterator[Idle]:
     if penalty in ("none", "box", "nonnegative"):
         yield "lam", f"with --penalty {penalty}"
     if flags["lam"] == 0:
-        yield "l1_ratio groups", "with --lam 0"
+        yield "l1_ratio", "with --lam 0"
     if flags["lam"] != "cv":
         yield "folds", "without --lam cv"
     if flags["loss"] != "huber":
@@ -111,8 +111,8 @@ def _in_data(flags: dict[str, Any], data: Sequence[str], test: Sequence[str]) ->
         yield "test_label test_index_base", "without --test-data"
     if "libsvm" not in test:
         yield "test_index_base", "unless the test data is LIBSVM"
-    if set(test) <= {"libsvm"}:
-        yield "test_label", "on test data that has no columns"
+    if not test and not flags["label"]:
+        yield "test_label", "on synthetic data"
     for names, circumstance in in_reading({*data, *test}):
         # LIBSVM rows have no gaps, but may lack their label.
         if not (names == "missing" and flags["missing"] == "drop" and "libsvm" in (*data, *test)):

@@ -81,7 +81,7 @@ def command(arguments: Sequence[str]) -> None:
     (rows, y, _), source = _read(
         result, data, given, missing, Loading("off" if printing else "auto")
     )
-    idle.warn(_idle(result, source), idle.typed(arguments))
+    idle.warn(_idle(result, source, given.get("weight")), idle.typed(arguments))
     margins, known = result.margins(rows), ~np.isnan(y)
     _write_predictions(result, margins, out)
     print(f"{len(margins):,} predictions" + f" in {out}" * (out != "-"), file=messages)
@@ -89,10 +89,12 @@ def command(arguments: Sequence[str]) -> None:
         print(_score(result, margins[known], y[known]), file=messages)
 
 
-def _idle(result: Result, source: Source) -> Iterator[idle.Idle]:
-    if source.columns and result.schema.columns and not source.twins:
-        yield "exclude", "since the columns are matched by name"
+def _idle(result: Result, source: Source, weight: str | None) -> Iterator[idle.Idle]:
+    if names_a_file(weight):
         yield "weight", "on predictions; --weights writes the model's weights"
+    # Without labels, these flags may be what has left the label out.
+    if source.labelled and source.columns and result.schema.columns and not source.twins:
+        yield "exclude weight", "since the columns are matched by name"
     yield from idle.in_reading(source.formats)
 
 

@@ -39,6 +39,8 @@ def start_ranks(name: str, arguments: Sequence[str]) -> None:
     parser = Parser(name, "", "", add_help=False)
     parser.add_ranks()
     given, flags = parser.parse_known_args(arguments)
+    if given.n is None:
+        return
     ranks = checked("-n", values.whole(1), given.n)
     launch.refuse_launcher("with -n, this command")
     words = launch.find_launcher(None, advice="start the ranks yourself, with mpirun or srun")
