@@ -119,11 +119,13 @@ def run(ranks, flags, status=0):
     return call(mpirun(ranks) + module("run", flags), status)
 
 
-def simulate(flags, agents=10, wish=lambda: None):
-    """Run the simulator in this process. It writes a folder only if the flags name one."""
+def simulate(flags, agents=10, wish=lambda: None, until=None):
+    """Run the simulator in this process. It writes a folder only if the flags name one. A callback
+    ends the run at the epoch `until`."""
     settings, _ = parse_run(shlex.split(flags), simulated=True)
     network, save = SimulatedNetwork(agents), bool(settings.job.out)
-    return run_job(network, settings, Custom(), Listener(), wish, save).result
+    custom = Custom(callback=until and (lambda now: now.epoch >= until))
+    return run_job(network, settings, custom, Listener(), wish, save).result
 
 
 def load(flags, agents=1):

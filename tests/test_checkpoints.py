@@ -144,12 +144,8 @@ def test_two_runs_cannot_share_a_folder(monkeypatch):
         simulate(JOB, 4)
 
 
-LONG = "--data synthetic:30000 --epochs 1200 --rounds 20 --drop-rate 0.1"
-
-
-@pytest.fixture(scope="module")
-def uninterrupted():
-    return simulate(LONG, 3)
+JOB = "--data synthetic:30000 --rounds 20 --drop-rate 0.1"
+ENDLESS = f"{JOB} --step 1 --epochs 10000000"
 
 
 @pytest.mark.launches
@@ -163,8 +159,8 @@ def uninterrupted():
         ("SIGINT", "rank"),
     ],
 )
-def test_signals_stop_all_ranks_with_a_checkpoint(name, target, uninterrupted):
-    with support.started(mpirun(3) + module("run", f"{LONG} --out out")) as job:
+def test_signals_stop_all_ranks_with_a_checkpoint(name, target):
+    with support.started(mpirun(3) + module("run", f"{ENDLESS} --out out")) as job:
         wait_for(lambda: support.epochs_logged("out") > 5)
         os.kill(
             job.pid if target == "launcher" else support.ranks_of(job)[2], getattr(signal, name)
@@ -176,15 +172,17 @@ def test_signals_stop_all_ranks_with_a_checkpoint(name, target, uninterrupted):
             assert f"stopped by {name}" in support.finish(job, 75, 30).stdout
             epochs = [path.name.partition("epoch")[2] for path in Path("out/checkpoints").iterdir()]
             assert epochs == epochs[:1] * 3
-    simulate(f"{LONG} --out out --resume", 3)  # quicker; test_kills.py resumes on ranks
-    assert_same_run(load_result("out"), uninterrupted)
+    # The simulator is quicker, and test_kills.py resumes on ranks.
+    last = support.epochs_logged("out") + 5
+    simulate(f"{ENDLESS} --out out --resume", 3, until=last)
+    assert_same_run(load_result("out"), simulate(ENDLESS, 3, until=last))
 
 
 @pytest.mark.launches
-def test_time_limit_and_a_checkpoint_folder_per_rank(uninterrupted):
+def test_time_limit_and_a_checkpoint_folder_per_rank():
     def launch(flags, status):
         ranks = [
-            module("run", f"{LONG} --out out --resume --checkpoint-dir node{j} {flags}")
+            module("run", f"{JOB} --epochs 50 --out out --resume --checkpoint-dir node{j} {flags}")
             for j in range(3)
         ]
         return support.call(
@@ -194,7 +192,7 @@ def test_time_limit_and_a_checkpoint_folder_per_rank(uninterrupted):
     assert "before any progress" in support.the_error(launch("--time-limit 0.01", 1))
     assert [len(list(Path(f"node{j}").rglob("*.npz"))) for j in range(3)] == [1, 1, 1]
     launch("", 0)
-    assert_same_run(load_result("out"), uninterrupted)
+    assert_same_run(load_result("out"), simulate(f"{JOB} --epochs 50", 3))
 
 
 @pytest.mark.parametrize("lost", ["rank-0001*", "*"])

@@ -151,8 +151,8 @@ def test_too_many_agents_are_refused_at_once(command):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        ("--agents 1000000 --topology complete", "--topology complete on 1,000,000 agents"),
-        ("--agents 1000000 --topology random:500000", "--topology random:500000 on"),
+        ("--agents 200000 --topology complete", "--topology complete on 200,000 agents"),
+        ("--agents 200000 --topology random:500000", "--topology random:500000 on"),
         ("--agents 9000 --data wide.svm", "9,000 agents with 10,000,000 weights each"),
     ],
 )

@@ -42,17 +42,10 @@ def test_ranks_and_simulator_give_the_same_bits(ranks, flags):
 @pytest.mark.parametrize("ranks", [2, 4])
 def test_the_tests_that_run_on_ranks(ranks):
     folder = Path(__file__).with_name("on_ranks")
-    command = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-xq",
-        "--only-mpi",
-        "-p",
-        "no:cacheprovider",
-        str(folder),
-    ]
-    done = call(mpirun(ranks) + command, env=os.environ | {"DPRR_TEST_ON_RANKS": "1"}, limit=200)
+    flags = "-m pytest -xq --only-mpi -p no:cacheprovider -p pytest_mpi -p pytest_timeout"
+    # Each rank would spend seconds on rewriting the other plugins' assertions.
+    env = os.environ | {"DPRR_TEST_ON_RANKS": "1", "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    done = call([*mpirun(ranks), sys.executable, *flags.split(), str(folder)], env=env, limit=200)
     assert done.stdout.count(" passed") == ranks
     assert "skipped" not in done.stdout
 

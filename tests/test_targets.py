@@ -58,8 +58,9 @@ def test_the_authors_iterates_on_ten_ranks(method, flags, within, epochs):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_no_method_is_a_straw_man(method):
-    batch = 128 if method == "d-rr" else 1  # which spares a minute
-    result = simulate(f"--data a9a --method {method} --batch-size {batch} --metrics-every 0")
+    # Those that exchange after every batch are slow, and must manage with less.
+    less = {"d-rr": "--batch-size 128", "dsgd": "--epochs 20", "gt-saga": "--epochs 20"}
+    result = simulate(f"--data a9a --method {method} --metrics-every 0 {less.get(method, '')}")
     assert -1e-11 < result.objective - optimum("a9a") < 3e-2
 
 
