@@ -144,8 +144,8 @@ def test_two_runs_cannot_share_a_folder(monkeypatch):
         simulate(JOB, 4)
 
 
-JOB = "--data synthetic:30000 --rounds 20 --drop-rate 0.1"
-ENDLESS = f"{JOB} --step 1 --epochs 10000000"
+ON_RANKS = "--data synthetic:30000 --rounds 20 --drop-rate 0.1"
+ENDLESS = f"{ON_RANKS} --step 1 --epochs 10000000"
 
 
 @pytest.mark.launches
@@ -182,7 +182,9 @@ def test_signals_stop_all_ranks_with_a_checkpoint(name, target):
 def test_time_limit_and_a_checkpoint_folder_per_rank():
     def launch(flags, status):
         ranks = [
-            module("run", f"{JOB} --epochs 50 --out out --resume --checkpoint-dir node{j} {flags}")
+            module(
+                "run", f"{ON_RANKS} --epochs 50 --out out --resume --checkpoint-dir node{j} {flags}"
+            )
             for j in range(3)
         ]
         return support.call(
@@ -192,7 +194,7 @@ def test_time_limit_and_a_checkpoint_folder_per_rank():
     assert "before any progress" in support.the_error(launch("--time-limit 0.01", 1))
     assert [len(list(Path(f"node{j}").rglob("*.npz"))) for j in range(3)] == [1, 1, 1]
     launch("", 0)
-    assert_same_run(load_result("out"), simulate(f"{JOB} --epochs 50", 3))
+    assert_same_run(load_result("out"), simulate(f"{ON_RANKS} --epochs 50", 3))
 
 
 @pytest.mark.parametrize("lost", ["rank-0001*", "*"])
