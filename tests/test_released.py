@@ -1,4 +1,4 @@
-"""Programs and pickles of version 0.1.0, which commit 7ba4f8b made. Never regenerate them."""
+"""Programs and pickles of the releases, made by 7ba4f8b and a4317b7. Never regenerate them."""
 
 import json
 import pickle
@@ -7,19 +7,29 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 
 from support import ROOT, call, mpirun
 
-SAMPLES = ROOT / "tests/formats/1"
-EXAMPLES = re.findall("^```python\n(.*?)^```", (SAMPLES / "python.md").read_text(), re.S | re.M)
-STORED = json.loads((SAMPLES / "objects.json").read_text())
-ROWS = np.array(STORED["rows"])
+SAMPLES = ROOT / "tests/formats"
+# Releases share most of their examples, and each runs once.
+EXAMPLES = dict.fromkeys(
+    code
+    for page in sorted(SAMPLES.glob("*/*.md"))
+    for code in re.findall("^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+)
+ESTIMATORS = ["two classes", "three classes", "regressor"]
+each_release = pytest.mark.parametrize("release", ["1", "2"])
 
 
-def unpickled(name):
-    return pickle.loads((SAMPLES / "objects.pickle").read_bytes())[name]
+def stored(release):
+    return json.loads((SAMPLES / release / "objects.json").read_text())
+
+
+def unpickled(release, name):
+    return pickle.loads((SAMPLES / release / "objects.pickle").read_bytes())[name]
 
 
 @pytest.mark.parametrize(
@@ -35,25 +45,35 @@ def test_its_manuals_examples_run_unchanged(code):
     call([*(mpirun(4) if "mpi4py" in code else ()), sys.executable, "example.py"])
 
 
-@pytest.mark.parametrize("name", STORED["predictions"])
-def test_a_pickle_predicts_as_it_did(name):
-    assert unpickled(name).predict(ROWS).tolist() == pytest.approx(STORED["predictions"][name])
+@each_release
+@pytest.mark.parametrize("name", [*ESTIMATORS, "result"])
+def test_a_pickle_predicts_as_it_did(release, name):
+    predictions = unpickled(release, name).predict(np.array(stored(release)["rows"]))
+    assert predictions.tolist() == pytest.approx(stored(release)["predictions"][name])
 
 
-@pytest.mark.parametrize("name", ["two classes", "three classes", "regressor"])
-def test_a_pickled_estimator_can_be_shown_cloned_and_fitted_again(name):
-    estimator, y = unpickled(name), STORED["predictions"][name]
+@each_release
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_a_pickled_estimator_can_be_shown_cloned_and_fitted_again(release, name):
+    estimator = unpickled(release, name)
+    rows, y = np.array(stored(release)["rows"]), stored(release)["predictions"][name]
     assert "lam=0.01" in repr(estimator)
     if name != "regressor":
-        assert estimator.predict_proba(ROWS).sum(axis=1) == pytest.approx(1)
-    assert clone(estimator).set_params(agents=2).fit(ROWS, y).score(ROWS, y) > 0.8
-    assert estimator.set_params(agents=2).fit(ROWS, y).score(ROWS, y) > 0.8
+        assert estimator.predict_proba(rows).sum(axis=1) == pytest.approx(1)
+    assert clone(estimator).set_params(agents=2).fit(rows, y).score(rows, y) > 0.8
+    assert estimator.set_params(agents=2).fit(rows, y).score(rows, y) > 0.8
 
 
-def test_a_pickled_result_is_whole():
-    result = unpickled("result")
+@each_release
+def test_a_pickled_result_is_whole(release):
+    result, rows = unpickled(release, "result"), np.array(stored(release)["rows"])
     assert result.metrics["epoch"].tolist() == list(range(6))
     assert result.x.shape == (2, 3)
-    margins = ROWS @ result.weights + result.intercept
-    assert result.decision_function(ROWS) == pytest.approx(margins)
+    margins = rows @ result.weights + result.intercept
+    assert result.decision_function(rows) == pytest.approx(margins)
     assert result.objective == result.metrics["objective"][-1]
+
+
+def test_a_pickled_model_of_a_table_keeps_its_encoding():
+    margins = unpickled("2", "table").decision_function(pd.DataFrame(stored("2")["table"]))
+    np.testing.assert_allclose(margins, stored("2")["table's margins"], rtol=1e-12)
