@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dprr_mpi.errors import DivergenceError, DprrError, InputError, RankError, StallError
+from dprr_mpi.common.errors import DivergenceError, DprrError, InputError, RankError, StallError
 
 if TYPE_CHECKING:
     from dprr_mpi.api import train, train_simulated

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from dprr_mpi.assembly import Assembly
+from dprr_mpi.common.wording import counted, joined
 from dprr_mpi.data import paths
 from dprr_mpi.problem.linear import LinearProblem
-from dprr_mpi.wording import counted, joined
 
 MANY_ROUNDS = 500_000
 FAR, ROUNDING = 0.005, 1e-12  # shares of the objective, and of that at the start

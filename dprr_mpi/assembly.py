@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dprr_mpi import __version__
-from dprr_mpi.arrays import Array, Floats
+from dprr_mpi.common.arrays import Array, Floats
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import Settings, differences
 from dprr_mpi.data.dataset import Dataset
 from dprr_mpi.data.shards import Watcher, unwatched
-from dprr_mpi.errors import InputError
 from dprr_mpi.methods import find_method
 from dprr_mpi.methods.base import Method
 from dprr_mpi.methods.dpg_vr import DpgVr
@@ -24,7 +25,6 @@ from dprr_mpi.network.neighbours import Neighbours
 from dprr_mpi.problem.linear import LinearProblem
 from dprr_mpi.problem.penalties import Penalty, check_penalty, make_penalty
 from dprr_mpi.results.folder import load_result
-from dprr_mpi.settings import Settings, differences
 from dprr_mpi.topology.catalogue import make_schedule
 from dprr_mpi.topology.rounds import make_rule
 from dprr_mpi.training import Training

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats, inner
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.arrays import Floats, inner
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.problem.penalties import Penalty
 from dprr_mpi.problem.terms import ShapedPenalty, Terms, TermsPart
 

@@ -18,7 +18,7 @@ except ImportError as error:
     raise ImportError("dprr_mpi.estimators needs scikit-learn 1.6 or later") from error
 
 from dprr_mpi.api import train_simulated
-from dprr_mpi.arrays import Array, Floats
+from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.data.columns.targets import weights_from_array
 from dprr_mpi.results.result import Result, sigmoid
 from dprr_mpi.scores import expected, log_probabilities

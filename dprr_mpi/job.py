@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dprr_mpi import resume, summary
-from dprr_mpi.arrays import Floats
 from dprr_mpi.assembly import Assembly, Custom, assemble
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import from_each
+from dprr_mpi.common.settings import Settings
 from dprr_mpi.data.source import Source
-from dprr_mpi.errors import InputError
-from dprr_mpi.group import from_each
 from dprr_mpi.metrics import Metrics
 from dprr_mpi.network.base import Network
 from dprr_mpi.preparing import Preparation
@@ -23,7 +24,6 @@ from dprr_mpi.results import folder, output
 from dprr_mpi.results.checkpoints import Checkpoints
 from dprr_mpi.results.folder import FINISHED
 from dprr_mpi.results.result import Result
-from dprr_mpi.settings import Settings
 from dprr_mpi.training import MODELLED, Observers, Training
 from dprr_mpi.tuning.journal import Interrupted, Journal
 

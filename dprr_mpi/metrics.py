@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats, row_inner
+from dprr_mpi.common.arrays import Floats, row_inner
 from dprr_mpi.methods.base import Report
 from dprr_mpi.network.base import Network
 from dprr_mpi.problem.linear import LinearProblem

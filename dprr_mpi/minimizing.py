@@ -7,7 +7,8 @@ import numpy as np
 
 from dprr_mpi import calls
 from dprr_mpi.assembly import Custom, agree
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import DataSettings, FileSettings, Settings
 from dprr_mpi.methods.base import Method
 from dprr_mpi.model import Model
 from dprr_mpi.network.base import Network
@@ -17,7 +18,6 @@ from dprr_mpi.problem.guard import NotFiniteError
 from dprr_mpi.problem.penalties import Penalty, make_penalty
 from dprr_mpi.problem.terms import ShapedPenalty, SummedPart, Terms, TermsPart
 from dprr_mpi.results.result import Result
-from dprr_mpi.settings import DataSettings, FileSettings, Settings
 from dprr_mpi.training import Epoch
 
 if TYPE_CHECKING:

@@ -5,8 +5,10 @@ from dataclasses import replace
 from time import perf_counter
 from typing import Any, NamedTuple
 
-from dprr_mpi.arrays import Floats
-from dprr_mpi.capacity import check_memory
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.capacity import check_memory
+from dprr_mpi.common.settings import Settings
+from dprr_mpi.common.wording import counted
 from dprr_mpi.data.dataset import Dataset, Task, load_training
 from dprr_mpi.data.opening import open_sources, refuse_shared_labels
 from dprr_mpi.data.schema import Schema
@@ -19,9 +21,7 @@ from dprr_mpi.problem.losses import CompiledLoss, Loss, make_loss
 from dprr_mpi.problem.penalties import Penalty, make_penalty
 from dprr_mpi.problem.problem import Problem
 from dprr_mpi.scores import LinearScorer, Scorer
-from dprr_mpi.settings import Settings
 from dprr_mpi.training import Epoch
-from dprr_mpi.wording import counted
 
 BYTES_PER_WEIGHT = 64  # for each agent; measured peaks are from 90 to 110
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from dprr_mpi.arrays import Floats
 from dprr_mpi.assembly import Assembly
+from dprr_mpi.common.arrays import Floats
 from dprr_mpi.results import folder
 from dprr_mpi.tuning.journal import Journal
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from dprr_mpi import resume
-from dprr_mpi.arrays import Floats
 from dprr_mpi.assembly import Assembly
-from dprr_mpi.errors import InputError
-from dprr_mpi.group import from_each
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import from_each
 from dprr_mpi.results.checkpoints import Checkpoints, State
 from dprr_mpi.results.folder import FINISHED
 from dprr_mpi.training import Training

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from dprr_mpi.errors import InputError
-from dprr_mpi.settings import JobSettings, differences
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import JobSettings, differences
 
 # Data counts by its checksum, so files may move. The others do not alter any epoch's iterates.
 _FREE = {

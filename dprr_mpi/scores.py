@@ -6,10 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats, inner
+from dprr_mpi.common.arrays import Array, Floats, inner
+from dprr_mpi.common.group import Group
 from dprr_mpi.data.dataset import Dataset
 from dprr_mpi.data.schema import Schema
-from dprr_mpi.group import Group
 from dprr_mpi.problem.linear import margins
 
 BIN_BITS = 19  # of a single-precision margin, which leaves bins that are 0.1% wide

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from dprr_mpi import __version__
-from dprr_mpi.arrays import Floats, Ints
 from dprr_mpi.assembly import Assembly
-from dprr_mpi.group import from_each
+from dprr_mpi.common.arrays import Floats, Ints
+from dprr_mpi.common.group import from_each
 from dprr_mpi.metrics import Goals
 from dprr_mpi.network.base import Network
 from dprr_mpi.problem.linear import LinearProblem

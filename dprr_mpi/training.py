@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats
-from dprr_mpi.errors import DivergenceError
-from dprr_mpi.group import from_each
+from dprr_mpi.common.arrays import Array, Floats
+from dprr_mpi.common.errors import DivergenceError
+from dprr_mpi.common.group import from_each
 from dprr_mpi.methods.base import Method, Report, SelfAware, do_epoch
 from dprr_mpi.metrics import Goals, Meter, Metrics
 from dprr_mpi.network.base import Network

@@ -11,7 +11,7 @@ import pytest
 
 import support
 from dprr_mpi import DprrError, InputError, load_result
-from dprr_mpi.files import locked
+from dprr_mpi.common.files import locked
 from dprr_mpi.results import output
 from support import METHODS, assert_same_run, module, mpirun, simulate, wait_for
 

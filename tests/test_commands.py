@@ -12,7 +12,7 @@ import pytest
 
 from dprr_mpi import InputError, load_result
 from dprr_mpi.cli import plot
-from dprr_mpi.settings import OPTIONS, flag
+from dprr_mpi.common.settings import OPTIONS, flag
 from support import (
     assert_same_run,
     call,

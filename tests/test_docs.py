@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from dprr_mpi import __version__, load_result
-from dprr_mpi.settings import OPTIONS, flag
+from dprr_mpi.common.settings import OPTIONS, flag
 from dprr_mpi.topology.catalogue import make_schedule
 from support import ROOT, call, mpirun, simulate
 

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import pytest
 
-from dprr_mpi import files
+from dprr_mpi.common import files
 from support import simulate, started
 
 ELSEWHERE = "00000000-1-1-00000000"
 HOLDER = """
 import time
 from pathlib import Path
-from dprr_mpi import files
+from dprr_mpi.common import files
 {}
 with files.locked(Path("lock"), 0), files.replacing(Path("file")):
     print(flush=True)

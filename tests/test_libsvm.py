@@ -11,10 +11,10 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from dprr_mpi import InputError
+from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data import libsvm
 from dprr_mpi.data.shards import read_whole
 from dprr_mpi.data.source import Needs
-from dprr_mpi.settings import FileSettings
 from support import SHARED, dense, load
 
 CLEAN = "+1 1:0.5 3:2\n-1\n-1 2:-1.5e-3 3:1\n"

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import support
 from dprr_mpi import InputError, load_result, minimize_simulated, train_simulated
+from dprr_mpi.common.links import Link, Links, parse_links
 from dprr_mpi.network import clocks, probing
-from dprr_mpi.network.links import Link, Links, parse_links
 from dprr_mpi.network.simulated import SimulatedNetwork
 from dprr_mpi.topology.graphs import Graphs
 from dprr_mpi.topology.schedule import Periodic

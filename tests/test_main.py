@@ -15,8 +15,8 @@ import support
 from dprr_mpi import InputError, __version__, load_result
 from dprr_mpi.cli.flags import MOST_NEEDED
 from dprr_mpi.cli.main import COMMANDS
-from dprr_mpi.settings import flag
-from dprr_mpi.wording import in_bytes
+from dprr_mpi.common.settings import flag
+from dprr_mpi.common.wording import in_bytes
 from support import ROOT, assert_same_run, call, module, mpirun, simulate, the_error
 
 DPRR = str(Path(sys.executable).with_name("dprr"))

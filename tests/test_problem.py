@@ -10,12 +10,12 @@ from hypothesis.extra.numpy import arrays
 from scipy.optimize import minimize
 
 from dprr_mpi import InputError, train_simulated
+from dprr_mpi.common.settings import ModelSettings
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.kernels import draws
 from dprr_mpi.kernels.shard import ShardKernel
 from dprr_mpi.problem.losses import make_loss
 from dprr_mpi.problem.penalties import make_penalty
-from dprr_mpi.settings import ModelSettings
 from reference import LOSSES
 from support import problem
 

@@ -91,7 +91,7 @@ import re, sys, types
 from dprr_mpi.data.opening import open_source
 from dprr_mpi.data.shards import read_shards
 from dprr_mpi.data.source import Needs
-from dprr_mpi.settings import FileSettings
+from dprr_mpi.common.settings import FileSettings
 def peak():
     return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 before = peak()

@@ -4,13 +4,14 @@ import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from dprr_mpi import resume, values
+from dprr_mpi import resume
 from dprr_mpi.cli import idle
 from dprr_mpi.cli.flags import Parser, parse_run
-from dprr_mpi.errors import DprrError, InputError
+from dprr_mpi.common import values
+from dprr_mpi.common.errors import DprrError, InputError
+from dprr_mpi.common.settings import MOST_AGENTS, checked
 from dprr_mpi.results.folder import INFO, load_result, read_info, writing
 from dprr_mpi.results.output import new_folder
-from dprr_mpi.settings import MOST_AGENTS, checked
 from dprr_mpi.studies import comparison_report as report
 from dprr_mpi.studies import launch, projection
 from dprr_mpi.studies.timing import Pair, Timing, difference, split, time_both

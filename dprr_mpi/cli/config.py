@@ -4,10 +4,10 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from dprr_mpi.data.streams import read_text
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import Settings
+from dprr_mpi.common.streams import read_text
 from dprr_mpi.results.folder import INFO, read_info
-from dprr_mpi.settings import Settings
 
 # A repeat is a new run, which must not touch the folders of the old one.
 _NOT_REPEATED = ("out", "overwrite", "resume", "checkpoint_dir", "time_limit", "regroup", "link")

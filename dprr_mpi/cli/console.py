@@ -9,6 +9,7 @@ from dprr_mpi.advice import advise, unconverged
 from dprr_mpi.assembly import Assembly
 from dprr_mpi.cli import idle
 from dprr_mpi.cli.progress import Loading, Progress, say
+from dprr_mpi.common.wording import counted, in_bytes, listing
 from dprr_mpi.data.labels import ManyClasses
 from dprr_mpi.data.paths import is_per_rank
 from dprr_mpi.data.source import Source
@@ -17,7 +18,6 @@ from dprr_mpi.metrics import Metrics
 from dprr_mpi.results.folder import FINISHED
 from dprr_mpi.scores import describe_scores
 from dprr_mpi.training import Training
-from dprr_mpi.wording import counted, in_bytes, listing
 
 
 def _table(rows: dict[str, str]) -> None:

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Sequence
 
 from dprr_mpi.cli.flags import Message
-from dprr_mpi.errors import DprrError
+from dprr_mpi.common.errors import DprrError
 
 
 def report(error: DprrError) -> int:

@@ -6,9 +6,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import Field, fields
 from typing import Any, NoReturn
 
-from dprr_mpi import __version__, values
-from dprr_mpi.errors import InputError
-from dprr_mpi.settings import MOST_AGENTS, OPTIONS, PARTS, Settings, checked, flag
+from dprr_mpi import __version__
+from dprr_mpi.common import values
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import MOST_AGENTS, OPTIONS, PARTS, Settings, checked, flag
 
 RUN_EXAMPLES = """\
 examples:

@@ -4,10 +4,10 @@ import sys
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
+from dprr_mpi.common.settings import FORMATS, flag
 from dprr_mpi.data.formats import ARRAYS
 from dprr_mpi.data.paths import is_per_rank
 from dprr_mpi.methods import METHODS
-from dprr_mpi.settings import FORMATS, flag
 from dprr_mpi.topology.catalogue import UNSEEDED
 
 Idle = tuple[str, str]  # names of flags, and the circumstance in which they do nothing

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dprr_mpi import __version__
 from dprr_mpi.cli.errors import guarded
 from dprr_mpi.cli.flags import Message, Parser
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.errors import InputError
 
 COMMANDS = {
     "run": "train on MPI ranks; -n M starts M of them",

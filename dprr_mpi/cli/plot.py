@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from dprr_mpi import values
 from dprr_mpi.cli import idle
 from dprr_mpi.cli.flags import Parser
-from dprr_mpi.errors import DprrError, InputError
+from dprr_mpi.common import values
+from dprr_mpi.common.errors import DprrError, InputError
+from dprr_mpi.common.settings import MOST_AGENTS, JobSettings, checked, flag
 from dprr_mpi.results.folder import PATH, as_columns, read_arrays, read_info, read_rows
-from dprr_mpi.settings import MOST_AGENTS, JobSettings, checked, flag
 from dprr_mpi.studies.optimum import PROBLEM_FLAGS, solve
 from dprr_mpi.topology.catalogue import UNSEEDED, make_schedule
 

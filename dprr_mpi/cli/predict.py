@@ -10,10 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats
 from dprr_mpi.cli import idle
 from dprr_mpi.cli.flags import Parser
 from dprr_mpi.cli.progress import Loading
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import Alone
+from dprr_mpi.common.settings import FileSettings, Settings
+from dprr_mpi.common.streams import is_beyond_ascii_utf8
 from dprr_mpi.data import paths
 from dprr_mpi.data.dataset import Shard
 from dprr_mpi.data.held_out import Reading, conform
@@ -21,9 +25,6 @@ from dprr_mpi.data.labels import ManyClasses
 from dprr_mpi.data.opening import is_label_pattern, names_a_file, open_source
 from dprr_mpi.data.shards import read_whole
 from dprr_mpi.data.source import Source
-from dprr_mpi.data.streams import is_beyond_ascii_utf8
-from dprr_mpi.errors import InputError
-from dprr_mpi.group import Alone
 from dprr_mpi.results import folder
 from dprr_mpi.results.result import Result, sigmoid
 from dprr_mpi.results.tables import as_text, is_standard_output, write_table
@@ -34,7 +35,6 @@ from dprr_mpi.scores import (
     log_probabilities,
     predicted_codes,
 )
-from dprr_mpi.settings import FileSettings, Settings
 
 # The reading flags that say how a file is spelled, rather than what its columns are.
 SPELLING = ("format", "sheet", "header", "delimiter", "decimal", "encoding")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from dprr_mpi.cli.flags import Parser
 from dprr_mpi.cli.ranks import on_ranks
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.network import probing
 from dprr_mpi.network.base import Network
 

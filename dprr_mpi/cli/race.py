@@ -9,8 +9,8 @@ from typing import Any
 
 from dprr_mpi.cli import idle
 from dprr_mpi.cli.flags import Parser
-from dprr_mpi.errors import InputError
-from dprr_mpi.settings import PARTS
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import PARTS
 from dprr_mpi.studies.race import (
     DEFAULT_GAPS,
     DEFAULT_METHODS,

@@ -5,13 +5,13 @@ import time
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
-from dprr_mpi import values
 from dprr_mpi.cli.errors import report
 from dprr_mpi.cli.flags import Message, Parser
-from dprr_mpi.errors import DprrError
+from dprr_mpi.common import values
+from dprr_mpi.common.errors import DprrError
+from dprr_mpi.common.settings import JobSettings, checked
 from dprr_mpi.network import world
 from dprr_mpi.network.launcher import launched
-from dprr_mpi.settings import JobSettings, checked
 
 if TYPE_CHECKING:
     from dprr_mpi.network.base import Network

@@ -9,9 +9,9 @@ from dprr_mpi.cli.errors import guarded
 from dprr_mpi.cli.flags import parse_run
 from dprr_mpi.cli.ranks import on_ranks, report_alone
 from dprr_mpi.cli.signals import StopWish
-from dprr_mpi.errors import DprrError, InputError
+from dprr_mpi.common.errors import DprrError, InputError
+from dprr_mpi.common.settings import Settings
 from dprr_mpi.network.launcher import OVERRIDE, launched
-from dprr_mpi.settings import Settings
 
 if TYPE_CHECKING:
     from dprr_mpi.network.base import Network

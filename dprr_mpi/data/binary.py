@@ -13,10 +13,10 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from dprr_mpi.arrays import Array
-from dprr_mpi.data import streams
+from dprr_mpi.common import streams
+from dprr_mpi.common.arrays import Array
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.data.matrices import Matrix, rows_per_block
-from dprr_mpi.errors import InputError
 
 Opener = Callable[[], AbstractContextManager[Any]]
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from dprr_mpi.arrays import Array
+from dprr_mpi.common.arrays import Array
 from dprr_mpi.data.columns.cells import NO_WORD, Cells, Place, Words
 from dprr_mpi.data.rows import Rows
 

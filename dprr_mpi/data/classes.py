@@ -4,7 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats
+from dprr_mpi.common.arrays import Array, Floats
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import Group
+from dprr_mpi.common.wording import listing
 from dprr_mpi.data.labels import (
     MOST_CLASSES,
     Classes,
@@ -14,9 +17,6 @@ from dprr_mpi.data.labels import (
     sort_key,
     spell,
 )
-from dprr_mpi.errors import InputError
-from dprr_mpi.group import Group
-from dprr_mpi.wording import listing
 
 FEW_NUMBERS = 32  # whole numbers that are taken for classes if no loss is given
 

@@ -7,7 +7,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats
+from dprr_mpi.common.arrays import Array, Floats
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import Group
+from dprr_mpi.common.settings import DataSettings
+from dprr_mpi.common.wording import counted
 from dprr_mpi.data import classes, indices
 from dprr_mpi.data.columns.cells import Cells
 from dprr_mpi.data.labels import is_missing, sort_key
@@ -16,10 +20,6 @@ from dprr_mpi.data.scaling import agree_on_scaling
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import RawShard, Sources, Watcher, read_shards, unwatched
 from dprr_mpi.data.source import Source
-from dprr_mpi.errors import InputError
-from dprr_mpi.group import Group
-from dprr_mpi.settings import DataSettings
-from dprr_mpi.wording import counted
 
 MOST_WEIGHTS = 20_000_000  # classes times features
 

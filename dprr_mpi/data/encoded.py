@@ -4,6 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import Group
+from dprr_mpi.common.settings import DataSettings
 from dprr_mpi.data.columns import hints
 from dprr_mpi.data.columns.cells import Cells
 from dprr_mpi.data.columns.conform import check_cells
@@ -11,9 +14,6 @@ from dprr_mpi.data.columns.encoding import Encoding
 from dprr_mpi.data.columns.survey import Survey
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import RawShard
-from dprr_mpi.errors import InputError
-from dprr_mpi.group import Group
-from dprr_mpi.settings import DataSettings
 
 
 def drop_gaps(raw: list[RawShard], columns: list[int]) -> None:

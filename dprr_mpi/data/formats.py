@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
-from dprr_mpi.data import streams
+from dprr_mpi.common import streams
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.data.lines import LongLineError, TextFile
-from dprr_mpi.errors import InputError
 
 ARRAYS = ("npy", "npz", "mat", "hdf5")
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.extras import require
 from dprr_mpi.data.binary import checked_matrix, reading
 from dprr_mpi.data.matrices import Matrix, rows_per_block
-from dprr_mpi.errors import InputError
-from dprr_mpi.extras import require
 
 
 @contextmanager

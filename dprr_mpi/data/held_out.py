@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import Group
+from dprr_mpi.common.wording import counted, joined, listing
 from dprr_mpi.data import indices
 from dprr_mpi.data.columns.cells import Cells
 from dprr_mpi.data.columns.conform import category_notes, check_cells
@@ -12,9 +15,6 @@ from dprr_mpi.data.encoded import apply_encoding, drop_gaps, tables_of
 from dprr_mpi.data.labels import Classes, as_text, distinct, is_missing, match_names
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import RawShard, Sources, Watcher, read_shards, unwatched
-from dprr_mpi.errors import InputError
-from dprr_mpi.group import Group
-from dprr_mpi.wording import counted, joined, listing
 
 
 class Reading(NamedTuple):

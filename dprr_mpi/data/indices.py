@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import Group
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import RawShard
-from dprr_mpi.errors import InputError
-from dprr_mpi.group import Group
 
 Ranges = dict[str, tuple[int, int]]  # each file's lowest and highest index
 

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-from dprr_mpi.arrays import Array
+from dprr_mpi.common.arrays import Array
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.data.labels import as_text
 from dprr_mpi.data.source import Block, Source
-from dprr_mpi.errors import InputError
 
 
 def fitting_labels(labels: Array, rows: int, name: str, what: str = "labels") -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats
+from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.data.columns.numbers import TRUTHS
 
 MOST_CLASSES = 10_000

@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Ints
-from dprr_mpi.data import streams
+from dprr_mpi.common import streams
+from dprr_mpi.common.arrays import Array, Ints
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.columns.numbers import is_gap
 from dprr_mpi.data.lines import LongLineError, TextFile
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.source import Block, Needs, Source
-from dprr_mpi.errors import InputError
 from dprr_mpi.kernels.libsvm import Fault, Parser
-from dprr_mpi.settings import FileSettings
 
 BLOCK_BYTES = 2**18  # text and parsed entries together stay in the L2 cache
 LONGEST_LINE = 2**26

@@ -8,9 +8,9 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from pathlib import Path
 
-from dprr_mpi.data import streams
-from dprr_mpi.data.streams import ReadInto
-from dprr_mpi.errors import InputError
+from dprr_mpi.common import streams
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.streams import ReadInto
 
 _LINE_END = re.compile(rb"\r\n|\n|\r(?=[^\n])", re.DOTALL)
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.data.partition import even_runs
 from dprr_mpi.data.source import Block, NoRowsError, Source
-from dprr_mpi.errors import InputError
 
 
 class ManySource(Source):

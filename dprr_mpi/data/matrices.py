@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Ints
+from dprr_mpi.common.arrays import Array, Ints
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.columns import targets
 from dprr_mpi.data.columns.cells import Cells, Column, Place
 from dprr_mpi.data.columns.choice import choose_columns, find_columns, weight_column
 from dprr_mpi.data.labelled import fitting_labels
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.source import Block, Needs, Source
-from dprr_mpi.errors import InputError
-from dprr_mpi.settings import FileSettings
 
 BLOCK_ENTRIES = 2**18
 

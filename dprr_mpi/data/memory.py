@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.columns import targets
 from dprr_mpi.data.labelled import LabelledSource
 from dprr_mpi.data.matrices import Matrix, MatrixSource
 from dprr_mpi.data.source import Needs, Source
 from dprr_mpi.data.tables.frames import FrameSource
-from dprr_mpi.errors import InputError
-from dprr_mpi.settings import FileSettings
 
 
 def is_frame(data: Any) -> bool:

@@ -7,11 +7,11 @@ from typing import IO
 
 import numpy as np
 
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.files import locked, remove_drafts, replacing
+from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.libsvm import LibsvmSource
 from dprr_mpi.data.source import Needs
-from dprr_mpi.errors import InputError
-from dprr_mpi.files import locked, remove_drafts, replacing
-from dprr_mpi.settings import FileSettings
 
 SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets"
 SECONDS_IN_ALL, SECONDS_SILENT, MOST_BYTES = 120.0, 15.0, 2**27

@@ -4,16 +4,16 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from dprr_mpi.arrays import Array
+from dprr_mpi.common.arrays import Array
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import Group
+from dprr_mpi.common.settings import FileSettings, flag
 from dprr_mpi.data import formats, paths
 from dprr_mpi.data.labelled import LabelledSource
 from dprr_mpi.data.libsvm import LibsvmSource
 from dprr_mpi.data.lines import TextFile
 from dprr_mpi.data.shards import Sources, read_whole
 from dprr_mpi.data.source import Needs, Source
-from dprr_mpi.errors import InputError
-from dprr_mpi.group import Group
-from dprr_mpi.settings import FileSettings, flag
 
 
 def open_sources(group: Group, name: str, settings: FileSettings, needs: Needs) -> Sources:

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Ints
+from dprr_mpi.common.arrays import Array, Ints
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.data.labels import MOST_CLASSES, as_text, sort_key
 from dprr_mpi.data.source import Block
-from dprr_mpi.errors import InputError
 from dprr_mpi.kernels import draws
 
 Owners = Callable[[int, Block], Array]  # from a block and its first row's number to agents

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats, Ints
+from dprr_mpi.common.arrays import Array, Floats, Ints
 
 # From this share of non-zeros on, dense rows are faster and hardly larger.
 DENSE_FROM = 2 / 3

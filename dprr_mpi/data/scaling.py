@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.group import Group
 from dprr_mpi.data.rows import Rows
-from dprr_mpi.group import Group
 
 
 class Scaling(NamedTuple):

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats
+from dprr_mpi.common.arrays import Array, Floats
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.data.columns.encoding import Encoding
 from dprr_mpi.data.labels import Classes, ManyClasses
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.scaling import Scaling
 from dprr_mpi.data.source import Needs
-from dprr_mpi.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dprr_mpi.arrays import Array
+from dprr_mpi.common.arrays import Array
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import Group, from_each
 from dprr_mpi.data import partition
 from dprr_mpi.data.builder import CellsBuilder, RowsBuilder
 from dprr_mpi.data.columns.cells import Cells
 from dprr_mpi.data.labels import as_text
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.source import Block, Source
-from dprr_mpi.errors import InputError
-from dprr_mpi.group import Group, from_each
 
 Sources = Source | Sequence[Source]  # one for all agents to share out, or one per local agent
 Watcher = Callable[[Source, int], None]  # is told how many rows of a source a scan has passed

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from dprr_mpi.arrays import Array, Floats, Ints
+from dprr_mpi.common.arrays import Array, Floats, Ints
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.wording import listing
 from dprr_mpi.data.columns.cells import Cells
 from dprr_mpi.data.rows import Rows
-from dprr_mpi.errors import InputError
-from dprr_mpi.wording import listing
 
 if TYPE_CHECKING:
     from dprr_mpi.data.columns.encoding import Encoding

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from dprr_mpi import values
-from dprr_mpi.arrays import Floats, Ints
+from dprr_mpi.common import values
+from dprr_mpi.common.arrays import Floats, Ints
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.source import Block, Source
-from dprr_mpi.errors import InputError
 from dprr_mpi.kernels import draws
 
 LEVELS = np.array([5, 8, 5, 16, 5, 7, 14, 6, 5, 2, 2, 2, 5, 41])

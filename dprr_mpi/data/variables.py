@@ -4,16 +4,16 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
-from dprr_mpi.arrays import Array
+from dprr_mpi.common.arrays import Array
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import FileSettings
+from dprr_mpi.common.wording import listing
 from dprr_mpi.data import binary, hdf5
 from dprr_mpi.data.columns import targets
 from dprr_mpi.data.columns.choice import LABEL_NAMES
 from dprr_mpi.data.labelled import LabelledSource
 from dprr_mpi.data.matrices import Matrix, MatrixSource
 from dprr_mpi.data.source import Needs, Source
-from dprr_mpi.errors import InputError
-from dprr_mpi.settings import FileSettings
-from dprr_mpi.wording import listing
 
 _READERS = {
     "npy": binary.read_npy,

@@ -14,7 +14,7 @@
 | U | the dual variable, which starts at 0 and has a row for each agent |
 """
 
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.methods.admm import Admm
 from dprr_mpi.methods.base import Method
 from dprr_mpi.methods.d_rr import DRr

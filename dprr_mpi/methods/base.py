@@ -8,12 +8,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats, Order
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.arrays import Array, Floats, Order
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import MethodSettings
 from dprr_mpi.kernels import draws
 from dprr_mpi.network.neighbours import Neighbours
 from dprr_mpi.problem.problem import Problem
-from dprr_mpi.settings import MethodSettings
 from dprr_mpi.topology.schedule import Schedule
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from dprr_mpi.arrays import Order
+from dprr_mpi.common.arrays import Order
 from dprr_mpi.methods.base import Method
 
 

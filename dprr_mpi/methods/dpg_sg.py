@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from dprr_mpi.arrays import Order
+from dprr_mpi.common.arrays import Order
 from dprr_mpi.methods.dpg_rr import DpgRr
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.problem.problem import NO_SUBGRADIENT, Problem
 from dprr_mpi.topology.schedule import Schedule
 

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats
+from dprr_mpi.common.arrays import Floats
 from dprr_mpi.methods.base import Method
 from dprr_mpi.methods.needs import FIXED, UNDIRECTED
 from dprr_mpi.network.neighbours import Neighbours

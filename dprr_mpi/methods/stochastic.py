@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dprr_mpi.arrays import Order
+from dprr_mpi.common.arrays import Order
 from dprr_mpi.methods.base import Method
 from dprr_mpi.topology.schedule import Schedule
 

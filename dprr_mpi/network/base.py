@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats
-from dprr_mpi.errors import InputError
-from dprr_mpi.group import Group
+from dprr_mpi.common.arrays import Array, Floats
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import Group
 from dprr_mpi.topology.graphs import Graphs
 from dprr_mpi.topology.schedule import Schedule
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from mpi4py import MPI
 
-from dprr_mpi.errors import StallError
+from dprr_mpi.common.errors import StallError
 from dprr_mpi.kernels.exchange import Bells
 
 T = TypeVar("T")

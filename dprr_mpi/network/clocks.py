@@ -7,9 +7,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.links import Links
 from dprr_mpi.kernels.arrivals import Wires
-from dprr_mpi.network.links import Links
 from dprr_mpi.topology.graphs import Graphs
 
 T = TypeVar("T")

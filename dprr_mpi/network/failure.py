@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-from dprr_mpi.errors import DprrError, RankError, StallError
+from dprr_mpi.common.errors import DprrError, RankError, StallError
 from dprr_mpi.kernels.exchange import LostContactError
 from dprr_mpi.network.channel import GROUP_TAG, Channel, HaltedError, Wait
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.errors import InputError
 
 # What each launcher sets: the number of processes, and this one's place among them.
 _LAUNCHERS = (

@@ -7,8 +7,8 @@ from typing import TypeVar
 
 from mpi4py import MPI
 
-from dprr_mpi.arrays import Floats
-from dprr_mpi.errors import DprrError, InputError, StallError
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.errors import DprrError, InputError, StallError
 from dprr_mpi.network import failure
 from dprr_mpi.network.base import Network
 from dprr_mpi.network.bells import share_bells

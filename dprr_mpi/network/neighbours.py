@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats
+from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.network.base import Network, as_bits, from_bits
 from dprr_mpi.topology.chebyshev import Chebyshev
 from dprr_mpi.topology.rounds import Contraction, Reach, Rule

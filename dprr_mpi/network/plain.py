@@ -5,7 +5,7 @@ from time import monotonic
 import numpy as np
 from mpi4py import MPI
 
-from dprr_mpi.arrays import Floats
+from dprr_mpi.common.arrays import Floats
 from dprr_mpi.kernels.exchange import Bells, combine_received
 from dprr_mpi.topology.graphs import Links
 

@@ -6,8 +6,8 @@ from time import perf_counter
 
 import numpy as np
 
+from dprr_mpi.common.links import Link, Links
 from dprr_mpi.network.base import Network
-from dprr_mpi.network.links import Link, Links
 from dprr_mpi.topology.graphs import Graphs
 from dprr_mpi.topology.schedule import Periodic
 

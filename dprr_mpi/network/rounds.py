@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
-from dprr_mpi.arrays import Floats
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.kernels.exchange import CompiledRounds
 from dprr_mpi.network.channel import LISTEN_EVERY, Channel, Wait
 from dprr_mpi.network.library import find_library

@@ -7,11 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import MOST_AGENTS
 from dprr_mpi.kernels.mixing import Mixer
 from dprr_mpi.network.base import Network
-from dprr_mpi.settings import MOST_AGENTS
 from dprr_mpi.topology.graphs import Graphs
 from dprr_mpi.topology.summing import summing_graphs
 
@@ -28,8 +28,8 @@ class SimulatedNetwork(Network):
         self._summer = Mixer(self._summing)
 
     def model_links(self, link: str) -> None:
+        from dprr_mpi.common.links import parse_links
         from dprr_mpi.network.clocks import Clocks
-        from dprr_mpi.network.links import parse_links
 
         self.clocks = Clocks(self.size, parse_links(link))
 

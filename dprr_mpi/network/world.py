@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.network.launcher import (
     check_launcher,
     is_open_mpi,

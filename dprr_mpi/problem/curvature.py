@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats, inner
-from dprr_mpi.errors import InputError
-from dprr_mpi.group import Group
+from dprr_mpi.common.arrays import Floats, inner
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import Group
 from dprr_mpi.kernels import draws
 from dprr_mpi.kernels.shard import ShardKernel
 

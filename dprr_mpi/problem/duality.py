@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats, inner
+from dprr_mpi.common.arrays import Floats, inner
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import Group
 from dprr_mpi.data.dataset import Shard
-from dprr_mpi.errors import InputError
-from dprr_mpi.group import Group
 from dprr_mpi.problem.linear import LinearProblem
 from dprr_mpi.problem.losses import CompiledLoss
 from dprr_mpi.problem.penalties import ElasticNet, GroupL1

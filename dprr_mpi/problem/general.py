@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats, Order, inner
-from dprr_mpi.errors import InputError
-from dprr_mpi.group import Group
+from dprr_mpi.common.arrays import Array, Floats, Order, inner
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import Group
 from dprr_mpi.kernels import draws
 from dprr_mpi.problem.curvature import Curvature
 from dprr_mpi.problem.penalties import Penalty

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats
-from dprr_mpi.errors import DivergenceError
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.errors import DivergenceError
 
 
 class NotFiniteError(DivergenceError, ArithmeticError):

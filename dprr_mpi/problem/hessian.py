@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats, Ints, inner
+from dprr_mpi.common.arrays import Floats, Ints, inner
 from dprr_mpi.data.dataset import Shard
 from dprr_mpi.kernels.quadratic import Quadratic
 from dprr_mpi.problem.linear import LinearProblem

@@ -4,10 +4,10 @@ import copy
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats, Ints, Order
+from dprr_mpi.common.arrays import Array, Floats, Ints, Order
+from dprr_mpi.common.group import Group
 from dprr_mpi.data.dataset import Dataset, Shard
 from dprr_mpi.data.rows import Rows
-from dprr_mpi.group import Group
 from dprr_mpi.kernels.shard import ShardKernel, add_sampled_gradients
 from dprr_mpi.kernels.softmax import SoftmaxKernel
 from dprr_mpi.problem.curvature import Curvature, measure_curvature

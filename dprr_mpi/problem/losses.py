@@ -4,9 +4,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats
-from dprr_mpi.errors import InputError
-from dprr_mpi.settings import ModelSettings
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import ModelSettings
 
 
 class Loss(Protocol):

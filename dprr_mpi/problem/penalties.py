@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dprr_mpi import values
-from dprr_mpi.arrays import Floats, Ints, inner
-from dprr_mpi.errors import InputError
-from dprr_mpi.settings import ModelSettings
+from dprr_mpi.common import values
+from dprr_mpi.common.arrays import Floats, Ints, inner
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import ModelSettings
 
 
 class Penalty(Protocol):

@@ -7,9 +7,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats, Order, inner, row_inner
-from dprr_mpi.errors import InputError
-from dprr_mpi.group import Group
+from dprr_mpi.common.arrays import Floats, Order, inner, row_inner
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import Group
 from dprr_mpi.problem.curvature import Curvature
 from dprr_mpi.problem.guard import Guard
 from dprr_mpi.problem.penalties import ElasticNet, GroupL1, Penalty

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats, Order, inner
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.arrays import Array, Floats, Order, inner
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.problem.guard import NotFiniteError
 from dprr_mpi.problem.penalties import Penalty
 

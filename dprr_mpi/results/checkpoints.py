@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from dprr_mpi.arrays import Array
-from dprr_mpi.errors import InputError
-from dprr_mpi.files import replacing
-from dprr_mpi.group import Group, from_each
+from dprr_mpi.common.arrays import Array
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.files import replacing
+from dprr_mpi.common.group import Group, from_each
 from dprr_mpi.results.folder import FORMAT, check_format, read_arrays, writing
 
 State = tuple[dict[str, Any], dict[str, Array]]  # an agent's numbers and arrays

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats
+from dprr_mpi.common.arrays import Floats
 from dprr_mpi.results.figures import COLOURS, DASHES, Figure, count_bytes, new_figure
 
 AXES = {

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.wording import in_bytes
 from dprr_mpi.results.folder import writing
-from dprr_mpi.wording import in_bytes
 
 try:
     import matplotlib

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats
+from dprr_mpi.common.arrays import Array, Floats
+from dprr_mpi.common.errors import DprrError, InputError
+from dprr_mpi.common.files import replacing
 from dprr_mpi.data.columns.encoding import Encoding
 from dprr_mpi.data.labels import Classes, ManyClasses
 from dprr_mpi.data.scaling import Scaling
 from dprr_mpi.data.schema import Schema
-from dprr_mpi.errors import DprrError, InputError
-from dprr_mpi.files import replacing
 from dprr_mpi.results.result import Result
 
 FORMAT = 2

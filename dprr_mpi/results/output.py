@@ -8,12 +8,12 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from dprr_mpi.arrays import Floats
-from dprr_mpi.errors import DprrError, InputError
-from dprr_mpi.files import LAPSE_SECONDS, locked, remove_drafts
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.errors import DprrError, InputError
+from dprr_mpi.common.files import LAPSE_SECONDS, locked, remove_drafts
+from dprr_mpi.common.settings import JobSettings
 from dprr_mpi.results import folder
 from dprr_mpi.results.result import Result
-from dprr_mpi.settings import JobSettings
 
 # A requeued job may start while its killed predecessor is still going down, or on another host.
 LOCK_SECONDS = LAPSE_SECONDS + 7

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats
+from dprr_mpi.common.arrays import Array, Floats
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import Alone
+from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.labels import sort_key
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import read_whole
-from dprr_mpi.errors import InputError
-from dprr_mpi.group import Alone
 from dprr_mpi.problem.linear import margins
 from dprr_mpi.scores import expected, log_probabilities, predicted_codes
-from dprr_mpi.settings import FileSettings
 
 
 @dataclass(frozen=True, repr=False)

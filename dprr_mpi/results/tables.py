@@ -9,8 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
+from dprr_mpi.common.files import replacing
 from dprr_mpi.data.labels import sort_key
-from dprr_mpi.files import replacing
 from dprr_mpi.results.folder import writing
 
 

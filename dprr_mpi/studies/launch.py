@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from time import perf_counter
 
-from dprr_mpi.errors import DprrError, InputError
+from dprr_mpi.common.errors import DprrError, InputError
 from dprr_mpi.network import launcher
 
 

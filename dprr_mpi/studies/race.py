@@ -8,12 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dprr_mpi import __version__, values
-from dprr_mpi.errors import DivergenceError, DprrError, InputError
+from dprr_mpi import __version__
+from dprr_mpi.common import values
+from dprr_mpi.common.errors import DivergenceError, DprrError, InputError
+from dprr_mpi.common.settings import MOST_AGENTS, OPTIONS, JobSettings, Settings, checked, flag
 from dprr_mpi.methods import METHODS
 from dprr_mpi.methods.base import Method
 from dprr_mpi.results.result import Result
-from dprr_mpi.settings import MOST_AGENTS, OPTIONS, JobSettings, Settings, checked, flag
 from dprr_mpi.studies import launch
 from dprr_mpi.studies.optimum import certify
 from dprr_mpi.studies.runs import Runner

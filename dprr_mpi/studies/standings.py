@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats
+from dprr_mpi.common.arrays import Floats
 from dprr_mpi.results.result import Result
 
 COSTS = ("epochs", "gradients", "rounds", "bytes", "seconds")

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from dprr_mpi import values
-from dprr_mpi.errors import InputError
+from dprr_mpi.common import values
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.topology import generators, given
 from dprr_mpi.topology.finite_time import finite_time
 from dprr_mpi.topology.graphs import Graphs

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator
 from itertools import islice
 
-from dprr_mpi.arrays import Floats
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.topology.spectrum import Spectrum
 
 

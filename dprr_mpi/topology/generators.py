@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dprr_mpi.capacity import check_memory
+from dprr_mpi.common.capacity import check_memory
 from dprr_mpi.kernels import draws
 from dprr_mpi.topology.graphs import Edge, Graphs
 from dprr_mpi.topology.schedule import Drawn, Schedule

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dprr_mpi.data.streams import read_text
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.streams import read_text
 from dprr_mpi.topology.graphs import Edge, Graphs
 from dprr_mpi.topology.schedule import Drawn, Schedule
 from dprr_mpi.topology.validation import ROUNDING, check_connected, check_weights, name_agents

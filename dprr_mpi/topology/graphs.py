@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats, Ints
+from dprr_mpi.common.arrays import Array, Floats, Ints
 
 Edge = tuple[int, int] | tuple[int, int, float]
 

@@ -5,8 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats, inner
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.arrays import Floats, inner
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.kernels import draws
 from dprr_mpi.kernels.mixing import Mixer
 from dprr_mpi.topology.chebyshev import Chebyshev

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dprr_mpi.arrays import inner
+from dprr_mpi.common.arrays import inner
 from dprr_mpi.kernels import draws
 from dprr_mpi.kernels.mixing import Mixer
 from dprr_mpi.topology.graphs import Graphs

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Ints
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.arrays import Array, Ints
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.topology.graphs import Graphs
 
 ROUNDING = 1e-12

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch.utils.data import IterableDataset, Subset, TensorDataset, default_collate
 
-from dprr_mpi.arrays import Array
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.arrays import Array
+from dprr_mpi.common.errors import InputError
 
 
 class Batches:

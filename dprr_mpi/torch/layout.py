@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from dprr_mpi.arrays import Floats
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.errors import InputError
 
 Choice = Callable[[str, nn.Parameter], bool]
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from dprr_mpi.arrays import Array, Floats, Order
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.arrays import Array, Floats, Order
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.kernels import draws
 from dprr_mpi.problem.guard import NotFiniteError
 from dprr_mpi.problem.terms import SummedPart

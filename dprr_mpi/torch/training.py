@@ -9,16 +9,17 @@ import numpy as np
 import torch
 from torch import nn
 
-from dprr_mpi import calls, values
+from dprr_mpi import calls
 from dprr_mpi.assembly import Custom, agree
-from dprr_mpi.errors import InputError
+from dprr_mpi.common import values
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import checked
 from dprr_mpi.methods import find_method
 from dprr_mpi.minimizing import general_problem, parse_general, simulated
 from dprr_mpi.model import Model
 from dprr_mpi.network.base import Network
 from dprr_mpi.problem.terms import SummedPart
 from dprr_mpi.results.result import Result
-from dprr_mpi.settings import checked
 from dprr_mpi.torch.batches import Batches
 from dprr_mpi.torch.layout import Layout, weights_only
 from dprr_mpi.torch.parts import LossFunction, Net, NetPart, NetScorer, scores_classes

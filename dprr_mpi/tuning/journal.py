@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from dprr_mpi.arrays import Array
-from dprr_mpi.group import Group, from_each
+from dprr_mpi.common.arrays import Array
+from dprr_mpi.common.group import Group, from_each
 
 
 class Interrupted(Exception):

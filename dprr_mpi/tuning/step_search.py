@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dprr_mpi.errors import DivergenceError
+from dprr_mpi.common.errors import DivergenceError
 from dprr_mpi.methods.base import Method, do_epoch
 from dprr_mpi.metrics import Meter
 from dprr_mpi.network.base import Network

@@ -4,13 +4,13 @@ from typing import cast
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.settings import MethodSettings
 from dprr_mpi.methods.dpg_vr import DpgVr, costs, newton
 from dprr_mpi.metrics import Meter
 from dprr_mpi.network.base import Network
 from dprr_mpi.network.neighbours import AllAtOnce, Neighbours
 from dprr_mpi.problem.linear import LinearProblem
-from dprr_mpi.settings import MethodSettings
 
 SHARE = 0.1  # of the run's cost
 FEWEST_NEWTON_STEPS = 2

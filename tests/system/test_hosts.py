@@ -10,7 +10,7 @@ import pytest
 import namespaces
 import support
 from dprr_mpi import load_result
-from dprr_mpi.network.links import parse_links
+from dprr_mpi.common.links import parse_links
 from support import ROOT, assert_same_run, call, module, simulate, the_error, wait_for
 
 pytestmark = pytest.mark.system

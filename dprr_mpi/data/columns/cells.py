@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats, Ints
+from dprr_mpi.common.arrays import Array, Floats, Ints
 from dprr_mpi.data.columns.numbers import TRUTHS
 from dprr_mpi.data.labels import spell
 

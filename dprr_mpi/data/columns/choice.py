@@ -3,11 +3,11 @@
 import re
 from collections.abc import Sequence
 
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import FileSettings
+from dprr_mpi.common.wording import listing
 from dprr_mpi.data.columns.numbers import tidy
 from dprr_mpi.data.source import Needs
-from dprr_mpi.errors import InputError
-from dprr_mpi.settings import FileSettings
-from dprr_mpi.wording import listing
 
 LABEL_NAMES = ("label", "labels", "target", "class", "y")
 

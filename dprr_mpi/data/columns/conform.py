@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
+from dprr_mpi.common.group import Group
+from dprr_mpi.common.wording import joined
 from dprr_mpi.data.columns.cells import Cells
 from dprr_mpi.data.columns.encoding import Encoding, category_name
 from dprr_mpi.data.columns.faults import gap_faults, refuse, stray_faults
 from dprr_mpi.data.columns.tallies import tally_columns
 from dprr_mpi.data.labels import match_names
 from dprr_mpi.data.source import Source
-from dprr_mpi.group import Group
-from dprr_mpi.wording import joined
 
 EXAMPLES = 3  # of a column's unseen categories
 

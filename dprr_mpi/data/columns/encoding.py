@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats
+from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.data.builder import RowsBuilder
 from dprr_mpi.data.columns.cells import GAP, Cells
 from dprr_mpi.data.labels import match_names

@@ -4,13 +4,13 @@ import shlex
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from dprr_mpi.arrays import Array
+from dprr_mpi.common.arrays import Array
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import Group
+from dprr_mpi.common.wording import counted
 from dprr_mpi.data.columns.cells import Cells, Column, Place
 from dprr_mpi.data.columns.numbers import is_dressed_number, is_number
 from dprr_mpi.data.source import Source
-from dprr_mpi.errors import InputError
-from dprr_mpi.group import Group
-from dprr_mpi.wording import counted
 
 
 class Fault(NamedTuple):

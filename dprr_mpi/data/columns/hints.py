@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.group import Group
 from dprr_mpi.data.columns.cells import Cells
 from dprr_mpi.data.labels import distinct
 from dprr_mpi.data.source import Source
-from dprr_mpi.group import Group
 
 _ID = re.compile(r"(?i:(.*[\W_])?(id|key|index))|.*[a-z](Id|ID)")
 FEWEST_ROWS, FIRST_ROWS, WATCHED_COLUMNS = 20, 200, 2

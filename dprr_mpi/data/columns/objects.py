@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dprr_mpi.arrays import Array
+from dprr_mpi.common.arrays import Array
+from dprr_mpi.common.streams import repair
 from dprr_mpi.data.columns.cells import Column
 from dprr_mpi.data.columns.numbers import read_cell, tidy
-from dprr_mpi.data.streams import repair
 
 _CODE = re.compile(r"0\d+|-?\d{16,}")  # as a number it would lose its zeros or its last digits
 

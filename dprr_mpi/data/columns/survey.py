@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.group import Group
+from dprr_mpi.common.wording import counted, joined
 from dprr_mpi.data.columns.cells import Cells
 from dprr_mpi.data.columns.encoding import Encoding
 from dprr_mpi.data.columns.faults import Fault, gap_faults, refuse, stray_faults
 from dprr_mpi.data.columns.tallies import Tally, count_distinct, tally_columns
 from dprr_mpi.data.labels import sort_key
 from dprr_mpi.data.source import Source
-from dprr_mpi.group import Group
-from dprr_mpi.wording import counted, joined
 
 MOST_CATEGORIES = 50_000  # in one column
 NEARLY_ALL, FEWEST_NAMES = 0.9, 8  # text is left out from this share and number of distinct values

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dprr_mpi.arrays import Array
+from dprr_mpi.common.arrays import Array
+from dprr_mpi.common.group import Group
 from dprr_mpi.data.columns.cells import GAP, Cells, Column
 from dprr_mpi.data.columns.numbers import TRUTHS, is_dressed_number
 from dprr_mpi.data.labels import distinct
-from dprr_mpi.group import Group
 from dprr_mpi.kernels import draws
 
 SKETCH = 2048  # hashes per column: distinct values are counted exactly up to this, then within 5%

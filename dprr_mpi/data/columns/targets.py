@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from dprr_mpi.arrays import Array
+from dprr_mpi.common.arrays import Array
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.data.columns.cells import Column
 from dprr_mpi.data.columns.numbers import is_number
 from dprr_mpi.data.columns.objects import as_string, is_null
 from dprr_mpi.data.labels import spell
 from dprr_mpi.data.source import Needs
-from dprr_mpi.errors import InputError
 
 Where = Callable[[int], str]  # from a row to its place in a message
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dprr_mpi.arrays import Array, Ints
+from dprr_mpi.common.arrays import Array, Ints
 from dprr_mpi.data.columns.cells import Column
 from dprr_mpi.data.columns.objects import Spelling
 

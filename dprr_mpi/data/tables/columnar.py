@@ -8,16 +8,16 @@ from typing import Any
 
 import pyarrow as pa
 
-from dprr_mpi.arrays import Ints
-from dprr_mpi.data import streams
+from dprr_mpi.common import streams
+from dprr_mpi.common.arrays import Ints
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.columns.cells import Cells, Place
 from dprr_mpi.data.columns.faults import Fault, refuse
 from dprr_mpi.data.partition import even_runs
 from dprr_mpi.data.source import Block, Needs
 from dprr_mpi.data.tables import arrow
 from dprr_mpi.data.tables.source import Batch, TableSource
-from dprr_mpi.errors import InputError
-from dprr_mpi.settings import FileSettings
 
 BATCH_CELLS, FEWEST_BATCH_ROWS = 2**19, 256
 

@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dprr_mpi.arrays import Ints
+from dprr_mpi.common.arrays import Ints
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.columns.cells import Cells, Place
 from dprr_mpi.data.columns.numbers import GAPS, is_gap, is_number
 from dprr_mpi.data.columns.objects import Spelling
@@ -19,9 +21,7 @@ from dprr_mpi.data.source import Block, Needs
 from dprr_mpi.data.tables.dialect import LONGEST_LINE, clean, decimal_mark, detect
 from dprr_mpi.data.tables.source import Batch, TableSource
 from dprr_mpi.data.tables.totals import calls_itself_a_total
-from dprr_mpi.errors import InputError
 from dprr_mpi.kernels.records import Records, WrongWidth
-from dprr_mpi.settings import FileSettings
 
 if TYPE_CHECKING:
     from dprr_mpi.data.tables.parsing import Parser

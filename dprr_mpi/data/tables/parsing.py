@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from dprr_mpi.arrays import Array
+from dprr_mpi.common.arrays import Array
 from dprr_mpi.data.columns.cells import Column
 from dprr_mpi.data.columns.numbers import GAPS
 from dprr_mpi.data.columns.objects import Spelling

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Ints
+from dprr_mpi.common.arrays import Array, Ints
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import FileSettings
+from dprr_mpi.common.wording import listing
 from dprr_mpi.data.columns import targets
 from dprr_mpi.data.columns.cells import Cells, Column, Place
 from dprr_mpi.data.columns.choice import choose_columns, find_columns, plain_name, weight_column
 from dprr_mpi.data.columns.objects import Spelling
 from dprr_mpi.data.source import Block, Needs, Source
-from dprr_mpi.errors import InputError
-from dprr_mpi.settings import FileSettings
-from dprr_mpi.wording import listing
 
 # What pandas calls an index or a column that has no name.
 _NO_NAME = re.compile(r"Unnamed: \d+(\.\d+)?|")

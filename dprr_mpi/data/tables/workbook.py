@@ -11,17 +11,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dprr_mpi.data import streams
+from dprr_mpi.common import streams
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.extras import require
+from dprr_mpi.common.settings import FileSettings
+from dprr_mpi.common.wording import listing
 from dprr_mpi.data.columns.numbers import tidy
 from dprr_mpi.data.columns.objects import as_string
 from dprr_mpi.data.labels import spell
 from dprr_mpi.data.lines import HeldText
 from dprr_mpi.data.source import Needs, NoRowsError, Source
 from dprr_mpi.data.tables.delimited import DelimitedSource
-from dprr_mpi.errors import InputError
-from dprr_mpi.extras import require
-from dprr_mpi.settings import FileSettings
-from dprr_mpi.wording import listing
 
 MOST_BYTES, MOST_CELLS = 2**28, 5_000_000  # unpacked; and from A1 to a sheet's last cell
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats, inner
+from dprr_mpi.common.arrays import Floats, inner
 from dprr_mpi.network.neighbours import Agreement
 from dprr_mpi.problem.problem import Problem
 

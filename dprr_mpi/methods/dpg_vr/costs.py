@@ -3,7 +3,7 @@
 They depend on sizes alone, so that all agents choose alike and a run can be repeated.
 """
 
-from dprr_mpi.arrays import Ints
+from dprr_mpi.common.arrays import Ints
 from dprr_mpi.problem.problem import Problem
 
 EPOCH, ROW, ENTRY = 2e5, 15.0, 1.5  # an epoch's fixed part; and in each pass over the rows

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats, inner
+from dprr_mpi.common.arrays import Array, Floats, inner
 from dprr_mpi.methods.base import Report, SelfAware
 from dprr_mpi.methods.dpg_vr import working_set
 from dprr_mpi.methods.dpg_vr.anchor import Anchor

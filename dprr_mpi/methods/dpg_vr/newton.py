@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dprr_mpi.arrays import Floats, Ints, inner
+from dprr_mpi.common.arrays import Floats, Ints, inner
 from dprr_mpi.methods.dpg_vr import costs
 from dprr_mpi.methods.dpg_vr.anchor import Anchor
 from dprr_mpi.network.neighbours import Agreement

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats, inner
+from dprr_mpi.common.arrays import Array, Floats, inner
 from dprr_mpi.problem.problem import Problem
 
 # The last move's length, as a multiple of the best one, that the gain steers towards. Momentum is

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dprr_mpi.arrays import Array, Floats, Ints
+from dprr_mpi.common.arrays import Array, Floats, Ints
 from dprr_mpi.methods.dpg_vr.anchor import Anchor
 from dprr_mpi.network.neighbours import Agreement
 from dprr_mpi.problem.linear import LinearProblem

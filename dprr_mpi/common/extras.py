@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.errors import InputError
 
 
 def require(module: str, what: str, extra: str) -> Any:

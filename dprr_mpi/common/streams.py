@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from dprr_mpi.errors import InputError
+from dprr_mpi.common.errors import InputError
 
 ReadInto = Callable[[memoryview], int]
 

@@ -3,8 +3,8 @@
 import os
 import resource
 
-from dprr_mpi.errors import InputError
-from dprr_mpi.wording import in_bytes
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.wording import in_bytes
 
 
 def check_memory(least_bytes: float, what: str, remedy: str) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Protocol, TypeVar
 
-from dprr_mpi.arrays import Floats
+from dprr_mpi.common.arrays import Floats
 
 T = TypeVar("T")
 

@@ -132,7 +132,7 @@ def seconds(value: Any) -> float:
 
 
 def link(value: Any) -> str:
-    from dprr_mpi.network.links import parse_links
+    from dprr_mpi.common.links import parse_links
 
     parse_links(text(value))
     return str(value)

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import Field, dataclass, field, fields
 from typing import Any
 
-from dprr_mpi import values
-from dprr_mpi.errors import InputError
+from dprr_mpi.common import values
+from dprr_mpi.common.errors import InputError
 
 FORMATS = ("libsvm", "csv", "tsv", "parquet", "feather", "xlsx", "npy", "npz", "mat", "hdf5")
 MOST_AGENTS = 1_000_000  # in the simulator

@@ -1,0 +1,1 @@
+"""What all parts share: settings, errors, files, and the agents as a group."""
