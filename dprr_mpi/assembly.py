@@ -22,11 +22,11 @@ from dprr_mpi.metrics import Meter
 from dprr_mpi.model import Custom, Model, linear_model
 from dprr_mpi.network.base import Network
 from dprr_mpi.network.neighbours import Neighbours
+from dprr_mpi.network.topology.catalogue import make_schedule
+from dprr_mpi.network.topology.rounds import make_rule
 from dprr_mpi.problem.linear import LinearProblem
 from dprr_mpi.problem.penalties import Penalty, check_penalty, make_penalty
 from dprr_mpi.results.folder import load_result
-from dprr_mpi.topology.catalogue import make_schedule
-from dprr_mpi.topology.rounds import make_rule
 from dprr_mpi.training import Training
 from dprr_mpi.tuning.journal import Journal
 

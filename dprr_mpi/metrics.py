@@ -15,7 +15,7 @@ from dprr_mpi.methods.base import Report
 from dprr_mpi.network.base import Network
 from dprr_mpi.problem.linear import LinearProblem
 from dprr_mpi.problem.problem import Problem
-from dprr_mpi.scores import Scorer
+from dprr_mpi.problem.scores import Scorer
 
 Metrics = dict[str, float]
 

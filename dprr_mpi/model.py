@@ -20,7 +20,7 @@ from dprr_mpi.problem.linear import LinearProblem
 from dprr_mpi.problem.losses import CompiledLoss, Loss, make_loss
 from dprr_mpi.problem.penalties import Penalty, make_penalty
 from dprr_mpi.problem.problem import Problem
-from dprr_mpi.scores import LinearScorer, Scorer
+from dprr_mpi.problem.scores import LinearScorer, Scorer
 from dprr_mpi.training import Epoch
 
 BYTES_PER_WEIGHT = 64  # for each agent; measured peaks are from 90 to 110

@@ -13,8 +13,8 @@ from dprr_mpi.common.group import from_each
 from dprr_mpi.metrics import Goals
 from dprr_mpi.network.base import Network
 from dprr_mpi.problem.linear import LinearProblem
+from dprr_mpi.problem.scores import LinearScorer
 from dprr_mpi.results import folder
-from dprr_mpi.scores import LinearScorer
 from dprr_mpi.training import Training
 
 

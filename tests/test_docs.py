@@ -12,7 +12,7 @@ import pytest
 
 from dprr_mpi import __version__, load_result
 from dprr_mpi.common.settings import OPTIONS, flag
-from dprr_mpi.topology.catalogue import make_schedule
+from dprr_mpi.network.topology.catalogue import make_schedule
 from support import ROOT, call, mpirun, simulate
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]

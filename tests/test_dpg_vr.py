@@ -18,8 +18,8 @@ from dprr_mpi.estimators import DPRRClassifier, DPRRRegressor
 from dprr_mpi.kernels.quadratic import Quadratic
 from dprr_mpi.network.neighbours import Neighbours
 from dprr_mpi.network.simulated import SimulatedNetwork
-from dprr_mpi.topology.catalogue import make_schedule
-from dprr_mpi.topology.rounds import make_rule
+from dprr_mpi.network.topology.catalogue import make_schedule
+from dprr_mpi.network.topology.rounds import make_rule
 from support import assert_same_run, optimum, problem, run, simulate
 
 VR = {"method": "dpg-vr"}

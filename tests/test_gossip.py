@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from dprr_mpi import InputError, load_result, train_simulated
 from dprr_mpi.network.neighbours import Neighbours
 from dprr_mpi.network.simulated import SimulatedNetwork
-from dprr_mpi.results.graph_plots import draw_schedule
-from dprr_mpi.topology.catalogue import make_schedule
-from dprr_mpi.topology.rounds import make_rule
+from dprr_mpi.network.topology.catalogue import make_schedule
+from dprr_mpi.network.topology.rounds import make_rule
+from dprr_mpi.results.plots.graphs import draw_schedule
 from support import METHODS, ON_FIXED_GRAPHS, assert_same_run, problem, run, simulate
 
 # A ring in two halves, and shortcuts that favour agent 0.

@@ -14,8 +14,8 @@ from dprr_mpi import InputError, load_result, minimize_simulated, train_simulate
 from dprr_mpi.common.links import Link, Links, parse_links
 from dprr_mpi.network import clocks, probing
 from dprr_mpi.network.simulated import SimulatedNetwork
-from dprr_mpi.topology.graphs import Graphs
-from dprr_mpi.topology.schedule import Periodic
+from dprr_mpi.network.topology.graphs import Graphs
+from dprr_mpi.network.topology.schedule import Periodic
 from support import METHODS, ON_FIXED_GRAPHS, call, module, mpirun, simulate, the_error
 
 

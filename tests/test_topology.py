@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from dprr_mpi import InputError
 from dprr_mpi.network.simulated import SimulatedNetwork
-from dprr_mpi.topology.catalogue import make_schedule
-from dprr_mpi.topology.rounds import Contraction
+from dprr_mpi.network.topology.catalogue import make_schedule
+from dprr_mpi.network.topology.rounds import Contraction
 from support import SHARED
 
 NAMES = [

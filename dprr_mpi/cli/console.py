@@ -15,8 +15,8 @@ from dprr_mpi.data.paths import is_per_rank
 from dprr_mpi.data.source import Source
 from dprr_mpi.job import Listener, Outcome
 from dprr_mpi.metrics import Metrics
+from dprr_mpi.problem.scores import describe_scores
 from dprr_mpi.results.folder import FINISHED
-from dprr_mpi.scores import describe_scores
 from dprr_mpi.training import Training
 
 

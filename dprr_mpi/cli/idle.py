@@ -8,7 +8,7 @@ from dprr_mpi.common.settings import FORMATS, flag
 from dprr_mpi.data.formats import ARRAYS
 from dprr_mpi.data.paths import is_per_rank
 from dprr_mpi.methods import METHODS
-from dprr_mpi.topology.catalogue import UNSEEDED
+from dprr_mpi.network.topology.catalogue import UNSEEDED
 
 Idle = tuple[str, str]  # names of flags, and the circumstance in which they do nothing
 

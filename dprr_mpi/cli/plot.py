@@ -11,9 +11,9 @@ from dprr_mpi.cli.flags import Parser
 from dprr_mpi.common import values
 from dprr_mpi.common.errors import DprrError, InputError
 from dprr_mpi.common.settings import MOST_AGENTS, JobSettings, checked, flag
+from dprr_mpi.network.topology.catalogue import UNSEEDED, make_schedule
 from dprr_mpi.results.folder import PATH, as_columns, read_arrays, read_info, read_rows
 from dprr_mpi.studies.optimum import PROBLEM_FLAGS, solve
-from dprr_mpi.topology.catalogue import UNSEEDED, make_schedule
 
 EXAMPLES = """\
 examples:
@@ -43,7 +43,7 @@ def command(arguments: Sequence[str]) -> None:
     given = parser.parse_intermixed_args(arguments)
     if bool(given.folders) == bool(given.topology):
         raise InputError("pass either result folders or --topology (see --help)")
-    from dprr_mpi.results import figures, graph_plots
+    from dprr_mpi.results.plots import figures, graphs
 
     figures.check_ending(Path(given.out))
     draws_path = given.x == "lam" or (given.x is None and _has_one_path(given.folders))
@@ -55,7 +55,7 @@ def command(arguments: Sequence[str]) -> None:
             checked("--seed", values.whole(0), given.seed),
             checked("--drop-rate", values.below_one, given.drop_rate),
         )
-        figure = graph_plots.draw_schedule(schedule)
+        figure = graphs.draw_schedule(schedule)
     elif draws_path:
         figure = _draw_path(given.folders)
     else:
@@ -80,7 +80,7 @@ def _has_one_path(folders: list[str]) -> bool:
 
 
 def _draw_path(folders: list[str]) -> Any:
-    from dprr_mpi.results.path_plots import draw_path
+    from dprr_mpi.results.plots.lam_path import draw_path
 
     if not _has_one_path(folders):
         raise InputError("--x lam draws one result folder, of a run with --lam cv")
@@ -88,7 +88,7 @@ def _draw_path(folders: list[str]) -> Any:
 
 
 def _draw_runs(folders: list[str], axis: str, optimum: str | None, labels: str | None) -> Any:
-    from dprr_mpi.results.curves import Curve, draw_curves
+    from dprr_mpi.results.plots.curves import Curve, draw_curves
 
     infos = [read_info(Path(name)) for name in folders]
     runs = [as_columns(read_rows(Path(name))) for name in folders]

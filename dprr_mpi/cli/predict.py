@@ -25,16 +25,16 @@ from dprr_mpi.data.labels import ManyClasses
 from dprr_mpi.data.opening import is_label_pattern, names_a_file, open_source
 from dprr_mpi.data.shards import read_whole
 from dprr_mpi.data.source import Source
-from dprr_mpi.results import folder
-from dprr_mpi.results.result import Result, sigmoid
-from dprr_mpi.results.tables import as_text, is_standard_output, write_table
-from dprr_mpi.scores import (
+from dprr_mpi.problem.scores import (
     all_scores,
     describe_scores,
     expected,
     log_probabilities,
     predicted_codes,
 )
+from dprr_mpi.results import folder
+from dprr_mpi.results.result import Result, sigmoid
+from dprr_mpi.results.tables import as_text, is_standard_output, write_table
 
 # The reading flags that say how a file is spelled, rather than what its columns are.
 SPELLING = ("format", "sheet", "header", "delimiter", "decimal", "encoding")

@@ -13,8 +13,8 @@ from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import MethodSettings
 from dprr_mpi.kernels import draws
 from dprr_mpi.network.neighbours import Neighbours
+from dprr_mpi.network.topology.schedule import Schedule
 from dprr_mpi.problem.problem import Problem
-from dprr_mpi.topology.schedule import Schedule
 
 
 class Method(ABC):

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from dprr_mpi.common.errors import InputError
+from dprr_mpi.network.topology.schedule import Schedule
 from dprr_mpi.problem.problem import NO_SUBGRADIENT, Problem
-from dprr_mpi.topology.schedule import Schedule
 
 LINEAR, SUBGRADIENT = "linear model", "subgradient"
 FIXED, UNDIRECTED, DOUBLY_STOCHASTIC = "fixed graph", "undirected graph", "doubly stochastic"

@@ -6,7 +6,7 @@ import numpy as np
 
 from dprr_mpi.common.arrays import Order
 from dprr_mpi.methods.base import Method
-from dprr_mpi.topology.schedule import Schedule
+from dprr_mpi.network.topology.schedule import Schedule
 
 
 class StochasticMethod(Method):

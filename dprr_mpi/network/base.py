@@ -10,8 +10,8 @@ import numpy as np
 from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
-from dprr_mpi.topology.graphs import Graphs
-from dprr_mpi.topology.schedule import Schedule
+from dprr_mpi.network.topology.graphs import Graphs
+from dprr_mpi.network.topology.schedule import Schedule
 
 if TYPE_CHECKING:
     from dprr_mpi.network.clocks import Clocks

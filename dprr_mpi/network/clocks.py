@@ -10,7 +10,7 @@ import numpy as np
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.links import Links
 from dprr_mpi.kernels.arrivals import Wires
-from dprr_mpi.topology.graphs import Graphs
+from dprr_mpi.network.topology.graphs import Graphs
 
 T = TypeVar("T")
 

@@ -15,9 +15,9 @@ from dprr_mpi.network.bells import share_bells
 from dprr_mpi.network.channel import ROUND_TAGS, SUM_TAGS, Channel, Wait
 from dprr_mpi.network.launcher import check_launcher, describe_library
 from dprr_mpi.network.rounds import Rounds
+from dprr_mpi.network.topology.graphs import Graphs
+from dprr_mpi.network.topology.summing import summing_graphs
 from dprr_mpi.network.tree import Tree
-from dprr_mpi.topology.graphs import Graphs
-from dprr_mpi.topology.summing import summing_graphs
 
 T = TypeVar("T")
 Communicator = MPI.Comm

@@ -7,8 +7,8 @@ import numpy as np
 
 from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.network.base import Network, as_bits, from_bits
-from dprr_mpi.topology.chebyshev import Chebyshev
-from dprr_mpi.topology.rounds import Contraction, Reach, Rule
+from dprr_mpi.network.topology.chebyshev import Chebyshev
+from dprr_mpi.network.topology.rounds import Contraction, Reach, Rule
 
 # An average that all agents act on must be at least this accurate, whatever --rounds says.
 ROUGHEST = 0.03

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.kernels.exchange import Bells, combine_received
-from dprr_mpi.topology.graphs import Links
+from dprr_mpi.network.topology.graphs import Links
 
 
 class PlainRounds:

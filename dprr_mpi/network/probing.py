@@ -8,8 +8,8 @@ import numpy as np
 
 from dprr_mpi.common.links import Link, Links
 from dprr_mpi.network.base import Network
-from dprr_mpi.topology.graphs import Graphs
-from dprr_mpi.topology.schedule import Periodic
+from dprr_mpi.network.topology.graphs import Graphs
+from dprr_mpi.network.topology.schedule import Periodic
 
 MOST_HOSTS = 8
 BATCHES, BATCH_SECONDS, FEWEST_ROUNDS = 5, 0.1, 4

@@ -10,7 +10,7 @@ from dprr_mpi.kernels.exchange import CompiledRounds
 from dprr_mpi.network.channel import LISTEN_EVERY, Channel, Wait
 from dprr_mpi.network.library import find_library
 from dprr_mpi.network.plain import PlainRounds
-from dprr_mpi.topology.graphs import Graphs
+from dprr_mpi.network.topology.graphs import Graphs
 
 MOST_NUMBERS = 2**31 - 1  # MPI counts in a C int
 

@@ -12,8 +12,8 @@ from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import MOST_AGENTS
 from dprr_mpi.kernels.mixing import Mixer
 from dprr_mpi.network.base import Network
-from dprr_mpi.topology.graphs import Graphs
-from dprr_mpi.topology.summing import summing_graphs
+from dprr_mpi.network.topology.graphs import Graphs
+from dprr_mpi.network.topology.summing import summing_graphs
 
 T = TypeVar("T")
 

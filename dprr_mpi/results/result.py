@@ -15,7 +15,7 @@ from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import read_whole
 from dprr_mpi.problem.linear import margins
-from dprr_mpi.scores import expected, log_probabilities, predicted_codes
+from dprr_mpi.problem.scores import expected, log_probabilities, predicted_codes
 
 
 @dataclass(frozen=True, repr=False)

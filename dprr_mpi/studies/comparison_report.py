@@ -91,7 +91,7 @@ def save_times(pairs: Sequence[Pair], path: Path) -> None:
 
 
 def save_plot(pairs: Sequence[Pair], path: Path) -> None:
-    from dprr_mpi.results import figures
+    from dprr_mpi.results.plots import figures
 
     figure = figures.new_figure(7.0, 3.0)
     bars, lines = figure.subplots(1, 2, width_ratios=(3, 2))

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from dprr_mpi.results import figures
-from dprr_mpi.results.curves import Curve, draw_curves
+from dprr_mpi.network.topology.catalogue import make_schedule
 from dprr_mpi.results.folder import writing
-from dprr_mpi.results.graph_plots import draw_schedule
+from dprr_mpi.results.plots import figures
+from dprr_mpi.results.plots.curves import Curve, draw_curves
+from dprr_mpi.results.plots.graphs import draw_schedule
 from dprr_mpi.results.result import Result
 from dprr_mpi.studies.paper import AGENTS, Run
 from dprr_mpi.studies.text import markdown
-from dprr_mpi.topology.catalogue import make_schedule
 
 TITLES = {"fixed": "Fixed graph", "varying": "Time-varying graphs", "sampling": "Sampling orders"}
 ROUNDING_LEVEL = 1e-24  # of the consensus, below which it no longer falls

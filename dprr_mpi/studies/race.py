@@ -14,12 +14,12 @@ from dprr_mpi.common.errors import DivergenceError, DprrError, InputError
 from dprr_mpi.common.settings import MOST_AGENTS, OPTIONS, JobSettings, Settings, checked, flag
 from dprr_mpi.methods import METHODS
 from dprr_mpi.methods.base import Method
+from dprr_mpi.network.topology.catalogue import make_schedule
 from dprr_mpi.results.result import Result
 from dprr_mpi.studies import launch
 from dprr_mpi.studies.optimum import certify
 from dprr_mpi.studies.runs import Runner
 from dprr_mpi.studies.standings import Entry, Standings
-from dprr_mpi.topology.catalogue import make_schedule
 
 DEFAULT_METHODS = "dpg-rr,dpg-vr,prox-g,pg-extra,nids,admm"
 DEFAULT_GAPS = "1e-2,1e-4,1e-6"

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from dprr_mpi.common.wording import in_bytes
-from dprr_mpi.results import figures
 from dprr_mpi.results.folder import writing
+from dprr_mpi.results.plots import figures
 from dprr_mpi.studies.standings import COSTS, Standings, spent
 from dprr_mpi.studies.text import markdown
 

@@ -12,8 +12,8 @@ from pathlib import Path
 from statistics import median
 
 from common import HERE, alternate, launcher, row
-from dprr_mpi.results import figures
 from dprr_mpi.results.folder import read_info
+from dprr_mpi.results.plots import figures
 from dprr_mpi.studies import projection
 from dprr_mpi.studies.launch import launch
 

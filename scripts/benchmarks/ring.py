@@ -8,7 +8,7 @@ import numpy as np
 
 from dprr_mpi.network import world
 from dprr_mpi.network.launcher import load_mpi
-from dprr_mpi.topology.catalogue import make_schedule
+from dprr_mpi.network.topology.catalogue import make_schedule
 
 version, width, rounds = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
 network = world.start(600)

@@ -8,7 +8,7 @@ import numpy as np
 
 from common import HERE, alternate, on_ranks, python_on_ranks, row, seconds
 from dprr_mpi.network.simulated import SimulatedNetwork
-from dprr_mpi.topology.catalogue import make_schedule
+from dprr_mpi.network.topology.catalogue import make_schedule
 
 
 def _ring(program: Path, ranks: int, width: int, rounds: int) -> Iterator[str]:

@@ -10,7 +10,7 @@ from dprr_mpi import InputError, train
 from dprr_mpi.network import mpi, rounds, tree
 from dprr_mpi.network.channel import GROUP_TAG, ROUND_TAGS
 from dprr_mpi.network.library import find_library
-from dprr_mpi.topology.catalogue import make_schedule
+from dprr_mpi.network.topology.catalogue import make_schedule
 from support import problem
 
 pytestmark = pytest.mark.mpi(min_size=2)

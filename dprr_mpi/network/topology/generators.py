@@ -6,8 +6,8 @@ import numpy as np
 
 from dprr_mpi.common.capacity import check_memory
 from dprr_mpi.kernels import draws
-from dprr_mpi.topology.graphs import Edge, Graphs
-from dprr_mpi.topology.schedule import Drawn, Schedule
+from dprr_mpi.network.topology.graphs import Edge, Graphs
+from dprr_mpi.network.topology.schedule import Drawn, Schedule
 
 BYTES_PER_EDGE = 180  # while a graph is built; measured peaks are a little higher
 

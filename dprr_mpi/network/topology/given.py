@@ -10,9 +10,14 @@ import numpy as np
 
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.streams import read_text
-from dprr_mpi.topology.graphs import Edge, Graphs
-from dprr_mpi.topology.schedule import Drawn, Schedule
-from dprr_mpi.topology.validation import ROUNDING, check_connected, check_weights, name_agents
+from dprr_mpi.network.topology.graphs import Edge, Graphs
+from dprr_mpi.network.topology.schedule import Drawn, Schedule
+from dprr_mpi.network.topology.validation import (
+    ROUNDING,
+    check_connected,
+    check_weights,
+    name_agents,
+)
 
 # A function of the round must connect the agents within this many rounds, or 4 m if that is more.
 CONNECTED_WITHIN = 256

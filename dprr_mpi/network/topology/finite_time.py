@@ -5,7 +5,7 @@ This is the Base-(k+1) graph of Takezawa et al. (arXiv 2305.11420) with k = 1.
 
 from collections import defaultdict
 
-from dprr_mpi.topology.graphs import Edge, Graphs
+from dprr_mpi.network.topology.graphs import Edge, Graphs
 
 Rounds = list[list[Edge]]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from dprr_mpi.common.arrays import Array, Ints
 from dprr_mpi.common.errors import InputError
-from dprr_mpi.topology.graphs import Graphs
+from dprr_mpi.network.topology.graphs import Graphs
 
 ROUNDING = 1e-12
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dprr_mpi.topology.graphs import Graphs
+from dprr_mpi.network.topology.graphs import Graphs
 
 FAN_OUT = 16
 

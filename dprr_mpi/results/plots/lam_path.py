@@ -3,7 +3,7 @@
 import numpy as np
 
 from dprr_mpi.common.arrays import Array
-from dprr_mpi.results.figures import COLOURS, Figure, new_figure
+from dprr_mpi.results.plots.figures import COLOURS, Figure, new_figure
 
 MOST_LINES = 60
 

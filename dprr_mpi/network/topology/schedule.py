@@ -7,8 +7,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from dprr_mpi.kernels import draws
-from dprr_mpi.topology.graphs import Graphs
-from dprr_mpi.topology.spectrum import Spectrum, find_spectrum
+from dprr_mpi.network.topology.graphs import Graphs
+from dprr_mpi.network.topology.spectrum import Spectrum, find_spectrum
 
 FOREVER = 2**62
 ARCS_PER_BLOCK = 2**15

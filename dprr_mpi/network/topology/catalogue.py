@@ -6,11 +6,11 @@ from typing import Any
 
 from dprr_mpi.common import values
 from dprr_mpi.common.errors import InputError
-from dprr_mpi.topology import generators, given
-from dprr_mpi.topology.finite_time import finite_time
-from dprr_mpi.topology.graphs import Graphs
-from dprr_mpi.topology.schedule import Periodic, Schedule, with_failing_links
-from dprr_mpi.topology.validation import check_connected, check_weights
+from dprr_mpi.network.topology import generators, given
+from dprr_mpi.network.topology.finite_time import finite_time
+from dprr_mpi.network.topology.graphs import Graphs
+from dprr_mpi.network.topology.schedule import Periodic, Schedule, with_failing_links
+from dprr_mpi.network.topology.validation import check_connected, check_weights
 
 DEFAULT_DEGREE = 2.0
 

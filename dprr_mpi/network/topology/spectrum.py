@@ -13,7 +13,7 @@ import numpy as np
 from dprr_mpi.common.arrays import inner
 from dprr_mpi.kernels import draws
 from dprr_mpi.kernels.mixing import Mixer
-from dprr_mpi.topology.graphs import Graphs
+from dprr_mpi.network.topology.graphs import Graphs
 
 FIRST_STEPS, BISECTIONS = 64, 54
 EXHAUSTED = 1e-12  # a Lanczos vector this short is rounding: all eigenvalues have been met

@@ -9,9 +9,9 @@ from dprr_mpi.common.arrays import Floats, inner
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.kernels import draws
 from dprr_mpi.kernels.mixing import Mixer
-from dprr_mpi.topology.chebyshev import Chebyshev
-from dprr_mpi.topology.graphs import Graphs
-from dprr_mpi.topology.schedule import Schedule
+from dprr_mpi.network.topology.chebyshev import Chebyshev
+from dprr_mpi.network.topology.graphs import Graphs
+from dprr_mpi.network.topology.schedule import Schedule
 
 Rule = Callable[[int, int], int]  # from the epoch and the clock to a number of rounds
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from dprr_mpi.results.figures import COLOURS, Figure, new_figure
-from dprr_mpi.topology.schedule import Schedule
+from dprr_mpi.network.topology.schedule import Schedule
+from dprr_mpi.results.plots.figures import COLOURS, Figure, new_figure
 
 MOST_GRAPHS, NUMBERED_UP_TO = 15, 24
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dprr_mpi.common.arrays import Floats
-from dprr_mpi.results.figures import COLOURS, DASHES, Figure, count_bytes, new_figure
+from dprr_mpi.results.plots.figures import COLOURS, DASHES, Figure, count_bytes, new_figure
 
 AXES = {
     "epochs": ("epoch", "epoch"),

@@ -5,7 +5,7 @@ from itertools import islice
 
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.errors import InputError
-from dprr_mpi.topology.spectrum import Spectrum
+from dprr_mpi.network.topology.spectrum import Spectrum
 
 
 class Chebyshev:
