@@ -10,7 +10,7 @@ from dprr_mpi.assembly import Custom
 from dprr_mpi.common import values
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings, checked
-from dprr_mpi.data.memory import is_frame, open_weighted
+from dprr_mpi.data.readers.memory import is_frame, open_weighted
 from dprr_mpi.data.shards import Sources
 from dprr_mpi.data.source import Needs
 from dprr_mpi.methods.base import Method

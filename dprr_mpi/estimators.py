@@ -19,7 +19,7 @@ except ImportError as error:
 
 from dprr_mpi.api import train_simulated
 from dprr_mpi.common.arrays import Array, Floats
-from dprr_mpi.data.columns.targets import weights_from_array
+from dprr_mpi.data.columns.label_cells import weights_from_array
 from dprr_mpi.problem.scores import expected, log_probabilities
 from dprr_mpi.results.result import Result, sigmoid
 

@@ -10,7 +10,7 @@ from dprr_mpi.common.capacity import check_memory
 from dprr_mpi.common.settings import Settings
 from dprr_mpi.common.wording import counted
 from dprr_mpi.data.dataset import Dataset, Task, load_training
-from dprr_mpi.data.opening import open_sources, refuse_shared_labels
+from dprr_mpi.data.readers.opening import open_sources, refuse_shared_labels
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import Sources, Watcher
 from dprr_mpi.data.source import Needs

@@ -10,7 +10,7 @@ from dprr_mpi.assembly import Assembly
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.wording import counted, joined
-from dprr_mpi.data.paths import for_rank, is_per_rank
+from dprr_mpi.data.readers.paths import for_rank, is_per_rank
 from dprr_mpi.results import folder
 from dprr_mpi.results.checkpoints import Checkpoints, State
 from dprr_mpi.training import Training

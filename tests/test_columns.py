@@ -16,7 +16,7 @@ from sklearn.preprocessing import StandardScaler
 
 from dprr_mpi import InputError, load_result, train_simulated
 from dprr_mpi.data.columns import survey
-from dprr_mpi.data.tables import delimited, workbook
+from dprr_mpi.data.readers.tables import delimited, workbook
 from dprr_mpi.estimators import DPRRRegressor
 from support import SHARED, assert_same_run, call, dense, load, module, run, simulate
 

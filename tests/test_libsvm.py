@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from dprr_mpi import InputError
 from dprr_mpi.common.settings import FileSettings
-from dprr_mpi.data import libsvm
+from dprr_mpi.data.readers import libsvm
 from dprr_mpi.data.shards import read_whole
 from dprr_mpi.data.source import Needs
 from support import SHARED, dense, load

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from dprr_mpi import InputError
-from dprr_mpi.data import named
+from dprr_mpi.data.readers import named
 from support import run
 
 WHOLE = b"+1 1:0.5\n-1 2:1\n" * 135

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from sklearn.preprocessing import StandardScaler
 
 from dprr_mpi import InputError
-from dprr_mpi.data import libsvm
+from dprr_mpi.data.readers import libsvm
 from support import call, dense, load, problem, simulate, write_libsvm
 
 PARTITIONS = ["shuffled", "contiguous", "by-label", "dirichlet:0.05", "dirichlet:1e-300"]
@@ -88,7 +88,7 @@ def test_fewer_rows_than_agents(partition):
 
 GROWTH = """
 import re, sys, types
-from dprr_mpi.data.opening import open_source
+from dprr_mpi.data.readers.opening import open_source
 from dprr_mpi.data.shards import read_shards
 from dprr_mpi.data.source import Needs
 from dprr_mpi.common.settings import FileSettings

@@ -10,8 +10,8 @@ import pytest
 from scipy import io, sparse
 
 from dprr_mpi import InputError
-from dprr_mpi.data import matrices
-from dprr_mpi.data.tables import delimited, dialect
+from dprr_mpi.data.readers import matrices
+from dprr_mpi.data.readers.tables import delimited, dialect
 from support import dense, load, problem, simulate, write_libsvm
 
 CLEAN = "größe,b,kind\n1.5,-2,oui\n0.25,1000,non\n3,0,oui\n"

@@ -11,7 +11,7 @@ from dprr_mpi.cli import idle
 from dprr_mpi.cli.progress import Loading, Progress, say
 from dprr_mpi.common.wording import counted, in_bytes, listing
 from dprr_mpi.data.labels import ManyClasses
-from dprr_mpi.data.paths import is_per_rank
+from dprr_mpi.data.readers.paths import is_per_rank
 from dprr_mpi.data.source import Source
 from dprr_mpi.job import Listener, Outcome
 from dprr_mpi.metrics import Metrics

@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 from dprr_mpi.common.settings import FORMATS, flag
-from dprr_mpi.data.formats import ARRAYS
-from dprr_mpi.data.paths import is_per_rank
+from dprr_mpi.data.readers.formats import ARRAYS
+from dprr_mpi.data.readers.paths import is_per_rank
 from dprr_mpi.methods import METHODS
 from dprr_mpi.network.topology.catalogue import UNSEEDED
 

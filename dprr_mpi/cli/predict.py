@@ -18,11 +18,11 @@ from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Alone
 from dprr_mpi.common.settings import FileSettings, Settings
 from dprr_mpi.common.streams import is_beyond_ascii_utf8
-from dprr_mpi.data import paths
 from dprr_mpi.data.dataset import Shard
 from dprr_mpi.data.held_out import Reading, conform
 from dprr_mpi.data.labels import ManyClasses
-from dprr_mpi.data.opening import is_label_pattern, names_a_file, open_source
+from dprr_mpi.data.readers import paths
+from dprr_mpi.data.readers.opening import is_label_pattern, names_a_file, open_source
 from dprr_mpi.data.shards import read_whole
 from dprr_mpi.data.source import Source
 from dprr_mpi.problem.scores import (

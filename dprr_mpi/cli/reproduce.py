@@ -7,7 +7,7 @@ from pathlib import Path
 from dprr_mpi.cli.flags import Parser
 from dprr_mpi.common import values
 from dprr_mpi.common.settings import checked
-from dprr_mpi.data.named import locate
+from dprr_mpi.data.readers.named import locate
 from dprr_mpi.studies import launch, paper
 from dprr_mpi.studies.optimum import solve
 from dprr_mpi.studies.runs import Runner

@@ -1,1 +1,1 @@
-"""Readers, named sets and partitions: from a file to the rows of each agent."""
+"""From files to the rows of each agent. `readers` know formats, and `columns` meaning."""

@@ -12,7 +12,7 @@ from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
 from dprr_mpi.common.settings import DataSettings
 from dprr_mpi.common.wording import counted
-from dprr_mpi.data import classes, indices
+from dprr_mpi.data import class_survey, indices
 from dprr_mpi.data.columns.cells import Cells
 from dprr_mpi.data.labels import is_missing, sort_key
 from dprr_mpi.data.rows import Rows
@@ -104,15 +104,15 @@ def load_training(
     weights: Sequence[Floats | None] = [None] * len(raw)
     given = [np.ones(s.rows.count) if s.weights is None else s.weights for s in raw]
     if any(group.allgather([shard.weights is not None for shard in raw])):
-        weights = given = classes.with_mean_one(group, given, total)
+        weights = given = class_survey.with_mean_one(group, given, total)
     if settings.scale:
         scaling = agree_on_scaling(group, rows, weights, total, center=settings.intercept)
         schema = replace(schema, scaling=scaling)
     if settings.class_weight:
-        given = classes.with_class_weights(
+        given = class_survey.with_class_weights(
             group, schema.classes, settings.class_weight, targets, given
         )
-        weights = classes.with_mean_one(group, given, total)
+        weights = class_survey.with_mean_one(group, given, total)
     shards = []
     for shard, y, own in zip(raw, targets, weights, strict=True):
         shard.rows = schema.rows(rows.pop(0))  # one at a time, so that the old form can be freed
@@ -131,11 +131,11 @@ def _with_classes(
         if positive is not None:
             raise InputError("--positive-label picks a class, but this loss fits numbers")
         return schema
-    names = classes.class_names(group, [shard.labels for shard in raw])
+    names = class_survey.class_names(group, [shard.labels for shard in raw])
     is_open = task == "any classes" and positive is None and len(names) > 2
-    if task != "many classes" and not (is_open and classes.look_like_classes(names, rows)):
-        return replace(schema, classes=classes.two_classes(names, positive, file))
-    schema = replace(schema, classes=classes.many_classes(names, positive, file))
+    if task != "many classes" and not (is_open and class_survey.look_like_classes(names, rows)):
+        return replace(schema, classes=class_survey.two_classes(names, positive, file))
+    schema = replace(schema, classes=class_survey.many_classes(names, positive, file))
     if schema.width > MOST_WEIGHTS:
         raise InputError(
             f"{file}: {len(names):,} classes times {schema.features:,} features is above the limit "

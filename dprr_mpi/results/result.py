@@ -93,7 +93,7 @@ class Result:
     def decision_function(self, features: Any) -> Floats:
         """Return the margin of each row of an array, a sparse matrix or a data frame."""
         from dprr_mpi.data.held_out import Reading, conform
-        from dprr_mpi.data.memory import open_memory
+        from dprr_mpi.data.readers.memory import open_memory
 
         flags, needs = self.info["flags"], self.schema.needs(optional_labels=True)
         files = FileSettings(

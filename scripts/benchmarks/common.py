@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from dprr_mpi.data.named import locate
+from dprr_mpi.data.readers.named import locate
 from dprr_mpi.results.folder import read_info
 from dprr_mpi.studies.launch import find_launcher, launch
 

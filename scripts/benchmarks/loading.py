@@ -7,7 +7,7 @@ from pathlib import Path
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from common import alternate, pick, random_data, row, seconds, train, usage
-from dprr_mpi.data.named import locate
+from dprr_mpi.data.readers.named import locate
 
 
 def _text(rows: int, features: int, per_row: int) -> bytes:

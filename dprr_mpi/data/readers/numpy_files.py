@@ -16,7 +16,7 @@ from numpy.lib import format as npy
 from dprr_mpi.common import streams
 from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.errors import InputError
-from dprr_mpi.data.matrices import Matrix, rows_per_block
+from dprr_mpi.data.readers.matrices import Matrix, rows_per_block
 
 Opener = Callable[[], AbstractContextManager[Any]]
 
@@ -140,7 +140,7 @@ def read_mat(path: Path) -> dict[str, Matrix]:
         try:
             variables = loadmat(str(path), appendmat=False)
         except NotImplementedError:
-            from dprr_mpi.data.hdf5 import read_mat73
+            from dprr_mpi.data.readers.hdf5 import read_mat73
 
             return read_mat73(path)
         except (MatReadError, TypeError, IndexError) as error:

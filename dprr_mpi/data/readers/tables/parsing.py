@@ -12,7 +12,7 @@ from dprr_mpi.common.arrays import Array
 from dprr_mpi.data.columns.cells import Column
 from dprr_mpi.data.columns.numbers import GAPS
 from dprr_mpi.data.columns.objects import Spelling
-from dprr_mpi.data.tables import arrow
+from dprr_mpi.data.readers.tables import arrow
 
 _NULLS = sorted({spelled for gap in GAPS for spelled in (gap, gap.upper(), gap.title())})
 _NUMBERS, _TEXT = pa.float64(), pa.dictionary(pa.int32(), pa.string())

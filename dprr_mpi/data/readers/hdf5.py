@@ -10,8 +10,8 @@ import numpy as np
 
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.extras import require
-from dprr_mpi.data.binary import checked_matrix, reading
-from dprr_mpi.data.matrices import Matrix, rows_per_block
+from dprr_mpi.data.readers.matrices import Matrix, rows_per_block
+from dprr_mpi.data.readers.numpy_files import checked_matrix, reading
 
 
 @contextmanager

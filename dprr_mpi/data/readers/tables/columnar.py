@@ -15,9 +15,9 @@ from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.columns.cells import Cells, Place
 from dprr_mpi.data.columns.faults import Fault, refuse
 from dprr_mpi.data.partition import even_runs
+from dprr_mpi.data.readers.tables import arrow
+from dprr_mpi.data.readers.tables.source import Batch, TableSource
 from dprr_mpi.data.source import Block, Needs
-from dprr_mpi.data.tables import arrow
-from dprr_mpi.data.tables.source import Batch, TableSource
 
 BATCH_CELLS, FEWEST_BATCH_ROWS = 2**19, 256
 

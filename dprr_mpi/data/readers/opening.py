@@ -8,10 +8,10 @@ from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
 from dprr_mpi.common.settings import FileSettings, flag
-from dprr_mpi.data import formats, paths
-from dprr_mpi.data.labelled import LabelledSource
-from dprr_mpi.data.libsvm import LibsvmSource
-from dprr_mpi.data.lines import TextFile
+from dprr_mpi.data.readers import formats, paths
+from dprr_mpi.data.readers.libsvm import LibsvmSource
+from dprr_mpi.data.readers.lines import TextFile
+from dprr_mpi.data.readers.side_files import LabelledSource
 from dprr_mpi.data.shards import Sources, read_whole
 from dprr_mpi.data.source import Needs, Source
 
@@ -35,13 +35,13 @@ def open_sources(group: Group, name: str, settings: FileSettings, needs: Needs) 
 
 def open_source(name: str, settings: FileSettings, needs: Needs) -> Source:
     if name.partition(":")[0] == "synthetic":
-        from dprr_mpi.data.synthetic import SyntheticSource
+        from dprr_mpi.data.readers.synthetic import SyntheticSource
 
         return SyntheticSource(name, held_out=needs.features is not None)
     files = paths.files_of(name)
     if len(files) == 1:
         return _open_file(files[0], settings, needs)
-    from dprr_mpi.data.many import ManySource
+    from dprr_mpi.data.readers.many import ManySource
 
     refuse_shared_labels(settings.label, name)
     refuse_shared_labels(settings.weight, name, flag="--weight")
@@ -95,7 +95,7 @@ def _read_labels(path: Path, settings: FileSettings, needs: Needs, seen: set[str
     kind = formats.format_of(path, settings.encoding, single_column=True)
     seen.add(kind)
     if kind in formats.ARRAYS:
-        from dprr_mpi.data.variables import read_label_array
+        from dprr_mpi.data.readers.variables import read_label_array
 
         return read_label_array(path, kind, needs)
     # In a single column, a decimal comma would pass for the delimiter.
@@ -113,7 +113,7 @@ def _open_file(path: Path, settings: FileSettings, needs: Needs) -> Source:
     )
     if not (weight_file and needs.weighted):
         return source
-    from dprr_mpi.data.columns.targets import weights_from_array
+    from dprr_mpi.data.columns.label_cells import weights_from_array
 
     as_numbers = Needs(numeric_labels=True, missing_labels=True)
     numbers = _read_labels(weight_file, settings, as_numbers, source.formats)
@@ -135,7 +135,7 @@ def _open_labelled(path: Path, settings: FileSettings, needs: Needs) -> Source:
 
     source: Source
     if kind in formats.ARRAYS:
-        from dprr_mpi.data.variables import open_arrays
+        from dprr_mpi.data.readers.variables import open_arrays
 
         source, labels = open_arrays(path, kind, settings, needs, labels), None
     else:
@@ -146,15 +146,15 @@ def _open_labelled(path: Path, settings: FileSettings, needs: Needs) -> Source:
 
 def _reader(path: Path, kind: str, settings: FileSettings, needs: Needs) -> Source:
     if kind in ("csv", "tsv"):
-        from dprr_mpi.data.tables.delimited import DelimitedSource
+        from dprr_mpi.data.readers.tables.delimited import DelimitedSource
 
         return DelimitedSource(TextFile(path, settings.encoding), settings, needs)
     if kind == "xlsx":
-        from dprr_mpi.data.tables.workbook import open_workbook
+        from dprr_mpi.data.readers.tables.workbook import open_workbook
 
         return open_workbook(path, settings, needs)
     if kind in ("parquet", "feather"):
-        from dprr_mpi.data.tables.columnar import ParquetSource, open_feather
+        from dprr_mpi.data.readers.tables.columnar import ParquetSource, open_feather
 
         return (ParquetSource if kind == "parquet" else open_feather)(path, settings, needs)
     given = {"label": settings.label, "exclude": settings.exclude, "categorical": needs.categorical}

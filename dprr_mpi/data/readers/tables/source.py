@@ -10,7 +10,7 @@ from dprr_mpi.common.arrays import Array, Ints
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.common.wording import listing
-from dprr_mpi.data.columns import targets
+from dprr_mpi.data.columns import label_cells
 from dprr_mpi.data.columns.cells import Cells, Column, Place
 from dprr_mpi.data.columns.choice import choose_columns, find_columns, plain_name, weight_column
 from dprr_mpi.data.columns.objects import Spelling
@@ -136,7 +136,9 @@ class _Decoded:
             self._labels = self._targets(cells.column(width), picks)
         if weight is not None:
             column = cells.column(width + others.index(weight))
-            self._weights = targets.weights_from(column, lambda row: str(locate(int(picks[row]))))
+            self._weights = label_cells.weights_from(
+                column, lambda row: str(locate(int(picks[row])))
+            )
         words = {k: own for k, own in cells.words.items() if k < width}
         self._picks = picks
         self._cells = Cells(cells.numbers[:, :width], words, lambda row: locate(int(picks[row])))
@@ -145,7 +147,7 @@ class _Decoded:
         def where(row: int) -> str:
             return f"{self._batch.place(int(picks[row]))}, {self._source.describe_label()}"
 
-        return targets.from_column(column, self._needs, where)
+        return label_cells.from_column(column, self._needs, where)
 
     def cells(self, picks: Ints) -> Cells:
         assert self._picks is not None

@@ -19,9 +19,9 @@ from dprr_mpi.common.wording import listing
 from dprr_mpi.data.columns.numbers import tidy
 from dprr_mpi.data.columns.objects import as_string
 from dprr_mpi.data.labels import spell
-from dprr_mpi.data.lines import HeldText
+from dprr_mpi.data.readers.lines import HeldText
+from dprr_mpi.data.readers.tables.delimited import DelimitedSource
 from dprr_mpi.data.source import Needs, NoRowsError, Source
-from dprr_mpi.data.tables.delimited import DelimitedSource
 
 MOST_BYTES, MOST_CELLS = 2**28, 5_000_000  # unpacked; and from A1 to a sheet's last cell
 

@@ -8,17 +8,17 @@ from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.common.wording import listing
-from dprr_mpi.data import binary, hdf5
-from dprr_mpi.data.columns import targets
+from dprr_mpi.data.columns import label_cells
 from dprr_mpi.data.columns.choice import LABEL_NAMES
-from dprr_mpi.data.labelled import LabelledSource
-from dprr_mpi.data.matrices import Matrix, MatrixSource
+from dprr_mpi.data.readers import hdf5, numpy_files
+from dprr_mpi.data.readers.matrices import Matrix, MatrixSource
+from dprr_mpi.data.readers.side_files import LabelledSource
 from dprr_mpi.data.source import Needs, Source
 
 _READERS = {
-    "npy": binary.read_npy,
-    "npz": binary.read_npz,
-    "mat": binary.read_mat,
+    "npy": numpy_files.read_npy,
+    "npz": numpy_files.read_npz,
+    "mat": numpy_files.read_mat,
     "hdf5": hdf5.read_hdf5,
 }
 
@@ -57,7 +57,7 @@ def open_arrays(
     source.notes += notes
     if weights is None or not needs.weighted:
         return source
-    return LabelledSource(source, None, targets.weights_from_array(weights.whole(), str(path)))
+    return LabelledSource(source, None, label_cells.weights_from_array(weights.whole(), str(path)))
 
 
 def read_label_array(path: Path, kind: str, needs: Needs) -> Array:
@@ -73,7 +73,7 @@ def read_label_array(path: Path, kind: str, needs: Needs) -> Array:
 def _as_labels(path: Path, matrix: Matrix, needs: Needs) -> Array:
     labels = matrix.whole()
     labels = labels.toarray() if hasattr(labels, "toarray") else labels
-    return targets.from_array(labels, needs, str(path))
+    return label_cells.from_array(labels, needs, str(path))
 
 
 def _named(variables: dict[str, Matrix], names: tuple[str, ...]) -> list[str]:

@@ -11,10 +11,10 @@ from dprr_mpi.common import streams
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.columns import numbers
-from dprr_mpi.data.lines import LongLineError, TextFile
+from dprr_mpi.data.readers.lines import LongLineError, TextFile
+from dprr_mpi.data.readers.tables import header
+from dprr_mpi.data.readers.tables.header import Record
 from dprr_mpi.data.source import Needs, NoRowsError
-from dprr_mpi.data.tables import header
-from dprr_mpi.data.tables.header import Record
 
 LONGEST_LINE = 2**24
 MOST_COLUMNS = 100_000

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from dprr_mpi.common.errors import InputError
-from dprr_mpi.data.named import locate
+from dprr_mpi.data.readers.named import locate
 
 _RANK = re.compile(r"\{rank(?::(0?\d{0,2})d?)?\}")
 _CHECKSUMS = re.compile(r"(?i).*\.(crc|crc32|md5|sha\d*)(sum)?|(md5|sha\d+|check)sums?(\.txt)?")

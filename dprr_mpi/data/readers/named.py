@@ -10,7 +10,7 @@ import numpy as np
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.files import locked, remove_drafts, replacing
 from dprr_mpi.common.settings import FileSettings
-from dprr_mpi.data.libsvm import LibsvmSource
+from dprr_mpi.data.readers.libsvm import LibsvmSource
 from dprr_mpi.data.source import Needs
 
 SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets"

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dprr_mpi.common import streams
 from dprr_mpi.common.errors import InputError
-from dprr_mpi.data.lines import LongLineError, TextFile
+from dprr_mpi.data.readers.lines import LongLineError, TextFile
 
 ARRAYS = ("npy", "npz", "mat", "hdf5")
 

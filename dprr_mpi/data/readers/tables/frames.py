@@ -11,8 +11,8 @@ from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.columns.cells import Cells, Column, Place
 from dprr_mpi.data.columns.objects import Spelling
+from dprr_mpi.data.readers.tables.source import Batch, TableSource
 from dprr_mpi.data.source import Block, Needs
-from dprr_mpi.data.tables.source import Batch, TableSource
 
 BATCH_CELLS, FEWEST_BATCH_ROWS = 2**19, 1024
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings
-from dprr_mpi.data.columns import targets
-from dprr_mpi.data.labelled import LabelledSource
-from dprr_mpi.data.matrices import Matrix, MatrixSource
+from dprr_mpi.data.columns import label_cells
+from dprr_mpi.data.readers.matrices import Matrix, MatrixSource
+from dprr_mpi.data.readers.side_files import LabelledSource
+from dprr_mpi.data.readers.tables.frames import FrameSource
 from dprr_mpi.data.source import Needs, Source
-from dprr_mpi.data.tables.frames import FrameSource
 
 
 def is_frame(data: Any) -> bool:
@@ -31,14 +31,14 @@ def open_weighted(
     source = open_memory(name, data, labels, settings, needs)
     if weights is None:
         return source
-    return LabelledSource(source, None, targets.weights_from_array(weights, name))
+    return LabelledSource(source, None, label_cells.weights_from_array(weights, name))
 
 
 def open_memory(name: str, data: Any, labels: Any, settings: FileSettings, needs: Needs) -> Source:
     """Only rows to predict have `labels` of None."""
     needs = needs._replace(labels_elsewhere=True)
     if not needs.optional_labels:
-        labels = targets.from_array(labels, needs, name)
+        labels = label_cells.from_array(labels, needs, name)
     if not is_frame(data) and not hasattr(data, "tocsr"):
         try:
             if isinstance(data, list | tuple) and any(hasattr(row, "recordmask") for row in data):
@@ -55,7 +55,7 @@ def open_memory(name: str, data: Any, labels: Any, settings: FileSettings, needs
     if hasattr(data, "iloc") or isinstance(data, np.ndarray):
         source = FrameSource(name, data, settings, needs)
     else:
-        from dprr_mpi.data.tables.columnar import ArrowTableSource, as_table
+        from dprr_mpi.data.readers.tables.columnar import ArrowTableSource, as_table
 
         source = ArrowTableSource(name, as_table(data), settings, needs)
     return source if labels is None else LabelledSource(source, labels)

@@ -16,15 +16,15 @@ from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.columns.cells import Cells, Place
 from dprr_mpi.data.columns.numbers import GAPS, is_gap, is_number
 from dprr_mpi.data.columns.objects import Spelling
-from dprr_mpi.data.lines import LongLineError, TextFile
+from dprr_mpi.data.readers.lines import LongLineError, TextFile
+from dprr_mpi.data.readers.tables.dialect import LONGEST_LINE, clean, decimal_mark, detect
+from dprr_mpi.data.readers.tables.source import Batch, TableSource
+from dprr_mpi.data.readers.tables.totals import calls_itself_a_total
 from dprr_mpi.data.source import Block, Needs
-from dprr_mpi.data.tables.dialect import LONGEST_LINE, clean, decimal_mark, detect
-from dprr_mpi.data.tables.source import Batch, TableSource
-from dprr_mpi.data.tables.totals import calls_itself_a_total
 from dprr_mpi.kernels.records import Records, WrongWidth
 
 if TYPE_CHECKING:
-    from dprr_mpi.data.tables.parsing import Parser
+    from dprr_mpi.data.readers.tables.parsing import Parser
 
 # A wide table needs larger chunks, since Arrow has a fixed cost for each column of each.
 CHUNK_BYTES, CHUNK_BYTES_PER_COLUMN, LARGEST_CHUNK = 2**20, 2**13, 2**26
@@ -66,7 +66,7 @@ class DelimitedSource(TableSource):
 
     @cached_property
     def _parser(self) -> "Parser":
-        from dprr_mpi.data.tables.parsing import Parser
+        from dprr_mpi.data.readers.tables.parsing import Parser
 
         parser = Parser(self._delimiter, self._spelling.mark)
         for k in self._used:

@@ -11,7 +11,7 @@ from dprr_mpi.common.arrays import Array, Ints
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.columns.numbers import is_gap
-from dprr_mpi.data.lines import LongLineError, TextFile
+from dprr_mpi.data.readers.lines import LongLineError, TextFile
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.source import Block, Needs, Source
 from dprr_mpi.kernels.libsvm import Fault, Parser

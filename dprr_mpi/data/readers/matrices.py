@@ -10,10 +10,10 @@ import numpy as np
 from dprr_mpi.common.arrays import Array, Ints
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings
-from dprr_mpi.data.columns import targets
+from dprr_mpi.data.columns import label_cells
 from dprr_mpi.data.columns.cells import Cells, Column, Place
 from dprr_mpi.data.columns.choice import choose_columns, find_columns, weight_column
-from dprr_mpi.data.labelled import fitting_labels
+from dprr_mpi.data.readers.side_files import fitting_labels
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.source import Block, Needs, Source
 
@@ -127,14 +127,14 @@ class MatrixSource(Source):
         if self._labels is not None:
             return self._labels[first + picks]
         column, where = self._column(part, self._label, first, picks)
-        return targets.from_column(column, self._needs, where)
+        return label_cells.from_column(column, self._needs, where)
 
     def _weights(self, part: Any, first: int, picks: Ints) -> Array:
-        return targets.weights_from(*self._column(part, self._weight, first, picks))
+        return label_cells.weights_from(*self._column(part, self._weight, first, picks))
 
     def _column(
         self, part: Any, k: int | None, first: int, picks: Ints
-    ) -> tuple[Column, targets.Where]:
+    ) -> tuple[Column, label_cells.Where]:
         column = part[:, [k]]
         column = column.toarray() if hasattr(column, "toarray") else column
         numbers = column[picks, 0].astype(np.float64)
