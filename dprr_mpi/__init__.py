@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 from dprr_mpi.common.errors import DivergenceError, DprrError, InputError, RankError, StallError
 
 if TYPE_CHECKING:
-    from dprr_mpi.api import train, train_simulated
-    from dprr_mpi.checks import check_gradient, check_prox
+    from dprr_mpi.api.checks import check_gradient, check_prox
+    from dprr_mpi.api.general import minimize, minimize_simulated
+    from dprr_mpi.api.linear import train, train_simulated
+    from dprr_mpi.job.training import Epoch
     from dprr_mpi.methods.base import Method
-    from dprr_mpi.minimizing import minimize, minimize_simulated
     from dprr_mpi.problem.losses import Loss
     from dprr_mpi.problem.penalties import Penalty
     from dprr_mpi.problem.terms import Terms
     from dprr_mpi.results.folder import load_result
     from dprr_mpi.results.result import Result
     from dprr_mpi.studies.race import run_race
-    from dprr_mpi.training import Epoch
 
 __version__ = "0.2.0"
 
@@ -44,20 +44,20 @@ __all__ = [
 
 # Loaded on first use: the commands must limit BLAS threads before anything imports NumPy.
 _HOMES = {
-    "Epoch": "training",
+    "Epoch": "job.training",
     "Loss": "problem.losses",
     "Method": "methods.base",
     "Penalty": "problem.penalties",
     "Result": "results.result",
     "Terms": "problem.terms",
-    "check_gradient": "checks",
-    "check_prox": "checks",
+    "check_gradient": "api.checks",
+    "check_prox": "api.checks",
     "load_result": "results.folder",
-    "minimize": "minimizing",
-    "minimize_simulated": "minimizing",
+    "minimize": "api.general",
+    "minimize_simulated": "api.general",
     "run_race": "studies.race",
-    "train": "api",
-    "train_simulated": "api",
+    "train": "api.linear",
+    "train_simulated": "api.linear",
 }
 
 

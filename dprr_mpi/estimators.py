@@ -17,7 +17,7 @@ try:
 except ImportError as error:
     raise ImportError("dprr_mpi.estimators needs scikit-learn 1.6 or later") from error
 
-from dprr_mpi.api import train_simulated
+from dprr_mpi.api.linear import train_simulated
 from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.data.columns.label_cells import weights_from_array
 from dprr_mpi.problem.scores import expected, log_probabilities

@@ -14,9 +14,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dprr_mpi.assembly import Custom, assemble
 from dprr_mpi.cli.flags import parse_run
-from dprr_mpi.job import Listener, run_job
+from dprr_mpi.job.assembly import Custom, assemble
+from dprr_mpi.job.running import Listener, run_job
 from dprr_mpi.network.simulated import SimulatedNetwork
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -15,11 +15,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dprr_mpi import InputError, advice, load_result
+from dprr_mpi import InputError, load_result
 from dprr_mpi.cli import progress
 from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.readers.opening import open_source
 from dprr_mpi.data.source import Needs
+from dprr_mpi.job import advice
 from dprr_mpi.kernels.records import Records, WrongWidth
 from support import assert_same_run, call, dense, load, module, run, simulate, write_libsvm
 

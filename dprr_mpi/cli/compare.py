@@ -4,12 +4,12 @@ import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from dprr_mpi import resume
 from dprr_mpi.cli import idle
 from dprr_mpi.cli.flags import Parser, parse_run
 from dprr_mpi.common import values
 from dprr_mpi.common.errors import DprrError, InputError
 from dprr_mpi.common.settings import MOST_AGENTS, checked
+from dprr_mpi.job.resuming import same_run
 from dprr_mpi.results.folder import INFO, load_result, read_info, writing
 from dprr_mpi.results.output import new_folder
 from dprr_mpi.studies import comparison_report as report
@@ -89,8 +89,8 @@ def _from_folders(folders: list[str]) -> Pair:
     a, b = sorted(map(load_result, folders), key=lambda result: bool(result.info["mpi_library"]))
     # One step may have two spellings: --config repeats `auto` as the number that it gave.
     step = (a if a.info["step"] == b.info["step"] else b).info["flags"]["step"]
-    changes = resume.changes(a.info, b.info | {"flags": b.info["flags"] | {"step": step}})
-    if change := resume.other_group(a.info, b.info):
+    changes = same_run.changes(a.info, b.info | {"flags": b.info["flags"] | {"step": step}})
+    if change := same_run.other_group(a.info, b.info):
         changes.append(change)
     if a.info["final"]["epoch"] != b.info["final"]["epoch"]:
         changes.append(f"{b.info['final']['epoch']} epochs, not {a.info['final']['epoch']}")

@@ -5,19 +5,19 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from dprr_mpi.advice import advise, unconverged
-from dprr_mpi.assembly import Assembly
 from dprr_mpi.cli import idle
 from dprr_mpi.cli.progress import Loading, Progress, say
 from dprr_mpi.common.wording import counted, in_bytes, listing
 from dprr_mpi.data.labels import ManyClasses
 from dprr_mpi.data.readers.paths import is_per_rank
 from dprr_mpi.data.source import Source
-from dprr_mpi.job import Listener, Outcome
-from dprr_mpi.metrics import Metrics
+from dprr_mpi.job.advice import advise, unconverged
+from dprr_mpi.job.assembly import Assembly
+from dprr_mpi.job.metrics import Metrics
+from dprr_mpi.job.running import Listener, Outcome
+from dprr_mpi.job.training import Training
 from dprr_mpi.problem.scores import describe_scores
 from dprr_mpi.results.folder import FINISHED
-from dprr_mpi.training import Training
 
 
 def _table(rows: dict[str, str]) -> None:

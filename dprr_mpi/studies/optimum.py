@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from dprr_mpi.assembly import Custom
 from dprr_mpi.common.errors import DprrError, InputError
 from dprr_mpi.common.settings import FileSettings, ModelSettings, Settings
 from dprr_mpi.data.readers.paths import is_per_rank
-from dprr_mpi.job import Listener, run_job
+from dprr_mpi.job.assembly import Custom
+from dprr_mpi.job.running import Listener, run_job
 from dprr_mpi.network.simulated import SimulatedNetwork
 from dprr_mpi.results.result import Result
 

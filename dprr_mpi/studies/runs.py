@@ -6,11 +6,11 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from dprr_mpi import calls
-from dprr_mpi.assembly import Custom
+from dprr_mpi.api import calls
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import ModelSettings, flag
-from dprr_mpi.job import Listener, run_job
+from dprr_mpi.job.assembly import Custom
+from dprr_mpi.job.running import Listener, run_job
 from dprr_mpi.network.simulated import SimulatedNetwork
 from dprr_mpi.results.folder import load_result
 from dprr_mpi.results.result import Result

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import nn
 
-from dprr_mpi import calls
-from dprr_mpi.assembly import Custom, agree
+from dprr_mpi.api import calls
+from dprr_mpi.api.general import general_problem, parse_general, simulated
 from dprr_mpi.common import values
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import checked
+from dprr_mpi.job.assembly import Custom, agree
+from dprr_mpi.job.models import Model
 from dprr_mpi.methods import find_method
-from dprr_mpi.minimizing import general_problem, parse_general, simulated
-from dprr_mpi.model import Model
 from dprr_mpi.network.base import Network
 from dprr_mpi.problem.terms import SummedPart
 from dprr_mpi.results.result import Result

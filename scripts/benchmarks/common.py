@@ -102,18 +102,18 @@ def random_data(rows: int, features: int, per_row: int) -> tuple[Any, Any]:
 WITH_USAGE = """
 import re, sys
 from dprr_mpi.cli.train import run
-from dprr_mpi import model
+from dprr_mpi.job import models
 
 def figure(file, name):
     return int(re.search(name + r":\\s*(\\d+)", open("/proc/self/" + file).read())[1])
 
-def counting(*arguments, load=model._load):
+def counting(*arguments, load=models._load):
     global read
     before, loaded = figure("io", "rchar"), load(*arguments)
     read = figure("io", "rchar") - before
     return loaded
 
-model._load = counting
+models._load = counting
 assert run(sys.argv[1:]) == 0
 sys.stdout.write(f"usage {figure('status', 'VmHWM')} {read}\\n")
 """

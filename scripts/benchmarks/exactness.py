@@ -6,7 +6,7 @@ from pathlib import Path
 
 from common import share
 from dprr_mpi import DivergenceError, train_simulated
-from dprr_mpi.advice import unconverged
+from dprr_mpi.job.advice import unconverged
 from problems import from_scikit_learn, generated
 
 OTHERS = ("prox-g", "dgm", "next", "dpg-sg")

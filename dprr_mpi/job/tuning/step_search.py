@@ -12,10 +12,10 @@ from collections.abc import Callable
 import numpy as np
 
 from dprr_mpi.common.errors import DivergenceError
+from dprr_mpi.job.metrics import Meter
+from dprr_mpi.job.tuning.journal import Journal
 from dprr_mpi.methods.base import Method, do_epoch
-from dprr_mpi.metrics import Meter
 from dprr_mpi.network.base import Network
-from dprr_mpi.tuning.journal import Journal
 
 RUNG = math.sqrt(10)
 # Shares of the run: a short trial, a long one, and a rehearsal's last stage.

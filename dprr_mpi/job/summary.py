@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from dprr_mpi import __version__
-from dprr_mpi.assembly import Assembly
 from dprr_mpi.common.arrays import Floats, Ints
 from dprr_mpi.common.group import from_each
-from dprr_mpi.metrics import Goals
+from dprr_mpi.job.assembly import Assembly
+from dprr_mpi.job.metrics import Goals
+from dprr_mpi.job.training import Training
 from dprr_mpi.network.base import Network
 from dprr_mpi.problem.linear import LinearProblem
 from dprr_mpi.problem.scores import LinearScorer
 from dprr_mpi.results import folder
-from dprr_mpi.training import Training
 
 
 def describe(run: Assembly) -> dict[str, Any]:
@@ -76,7 +76,7 @@ def conclude(
         "residual_at_zero": meter.measure(origin, Goals(exact=True))["residual"],
     }
     if isinstance(problem, LinearProblem) and reason in ("epochs", "tol"):
-        from dprr_mpi.tuning.verdict import lowest_objective_nearby
+        from dprr_mpi.job.verdict import lowest_objective_nearby
 
         passes = max(training.epoch, int(final["gradients"]) // problem.total)
         lowest = lowest_objective_nearby(network, problem, mean, passes, network.clock)

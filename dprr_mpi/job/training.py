@@ -13,8 +13,8 @@ import numpy as np
 from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.errors import DivergenceError
 from dprr_mpi.common.group import from_each
+from dprr_mpi.job.metrics import Goals, Meter, Metrics
 from dprr_mpi.methods.base import Method, Report, SelfAware, do_epoch
-from dprr_mpi.metrics import Goals, Meter, Metrics
 from dprr_mpi.network.base import Network
 from dprr_mpi.problem.guard import NotFiniteError
 from dprr_mpi.results.folder import FINISHED

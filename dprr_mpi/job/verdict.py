@@ -6,8 +6,8 @@ import numpy as np
 
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.settings import MethodSettings
+from dprr_mpi.job.metrics import Meter
 from dprr_mpi.methods.dpg_vr import DpgVr, costs, newton
-from dprr_mpi.metrics import Meter
 from dprr_mpi.network.base import Network
 from dprr_mpi.network.neighbours import AllAtOnce, Neighbours
 from dprr_mpi.problem.linear import LinearProblem

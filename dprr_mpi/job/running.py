@@ -9,23 +9,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dprr_mpi import resume, summary
-from dprr_mpi.assembly import Assembly, Custom, assemble
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import from_each
 from dprr_mpi.common.settings import Settings
 from dprr_mpi.data.source import Source
-from dprr_mpi.metrics import Metrics
+from dprr_mpi.job import summary
+from dprr_mpi.job.assembly import Assembly, Custom, assemble
+from dprr_mpi.job.metrics import Metrics
+from dprr_mpi.job.resuming import same_run
+from dprr_mpi.job.resuming.saved import find_saved
+from dprr_mpi.job.training import MODELLED, Observers, Training
+from dprr_mpi.job.tuning.journal import Interrupted, Journal
+from dprr_mpi.job.tuning.preparation import Preparation
 from dprr_mpi.network.base import Network
-from dprr_mpi.preparing import Preparation
-from dprr_mpi.restart import find_saved
 from dprr_mpi.results import folder, output
 from dprr_mpi.results.checkpoints import Checkpoints
 from dprr_mpi.results.folder import FINISHED
 from dprr_mpi.results.result import Result
-from dprr_mpi.training import MODELLED, Observers, Training
-from dprr_mpi.tuning.journal import Interrupted, Journal
 
 
 class Listener:
@@ -104,7 +105,7 @@ class _Job:
         # First, so that a bad --init or --step neither creates nor clears a folder.
         x = None if job.resume else self._checked_start()
         earlier = None if stack is None else self._open(stack)
-        if earlier and resume.is_complete(earlier, self._info):
+        if earlier and same_run.is_complete(earlier, self._info):
             return Outcome(self._path, None)
         saved = None
         if job.resume and self._checkpoints:
@@ -190,7 +191,7 @@ class _Job:
         where = Path(job.checkpoint_dir, name) if job.checkpoint_dir else self._path / "checkpoints"
         self._checkpoints = Checkpoints(network, where)
         if earlier:
-            resume.check_same_run(earlier, self._info, self._path)
+            same_run.check_same_run(earlier, self._info, self._path)
         elif job.overwrite:
             self._checkpoints.keep_only()
             from_each(network, None)
@@ -226,7 +227,7 @@ class _Job:
 
     def _write_checkpoint(self, training: Training) -> None:
         assert self._checkpoints is not None
-        run = {"run": resume.identity(self._info)}
+        run = {"run": same_run.identity(self._info)}
         states = [(numbers | run, arrays) for numbers, arrays in training.snapshot()]
         self._checkpoints.save(training.epoch, states)
 

@@ -14,6 +14,7 @@ from dprr_mpi.data.readers.opening import open_sources, refuse_shared_labels
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import Sources, Watcher
 from dprr_mpi.data.source import Needs
+from dprr_mpi.job.training import Epoch
 from dprr_mpi.methods.base import Method
 from dprr_mpi.network.base import Network
 from dprr_mpi.problem.linear import LinearProblem
@@ -21,7 +22,6 @@ from dprr_mpi.problem.losses import CompiledLoss, Loss, make_loss
 from dprr_mpi.problem.penalties import Penalty, make_penalty
 from dprr_mpi.problem.problem import Problem
 from dprr_mpi.problem.scores import LinearScorer, Scorer
-from dprr_mpi.training import Epoch
 
 BYTES_PER_WEIGHT = 64  # for each agent; measured peaks are from 90 to 110
 

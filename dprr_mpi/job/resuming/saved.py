@@ -6,14 +6,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dprr_mpi import resume
-from dprr_mpi.assembly import Assembly
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import from_each
+from dprr_mpi.job.assembly import Assembly
+from dprr_mpi.job.resuming import same_run
+from dprr_mpi.job.training import Training
 from dprr_mpi.results.checkpoints import Checkpoints, State
 from dprr_mpi.results.folder import FINISHED
-from dprr_mpi.training import Training
 
 
 class Saved(Protocol):
@@ -47,14 +47,14 @@ def find_saved(
     at_stake = bool(earlier and earlier["checkpointed"] and earlier["stopped"] not in FINISHED)
     states = checkpoints.newest(required=at_stake and not may_regroup) or []
     for numbers, _ in states:
-        resume.check_same_run(numbers["run"], info, checkpoints.folder)
+        same_run.check_same_run(numbers["run"], info, checkpoints.folder)
     info["regrouped"] = list((earlier or {}).get("regrouped", ()))
     sizes = {numbers["run"]["agents"] for numbers, _ in states}
     if all(from_each(run.network, sizes == {info["agents"]})):
         info["step"] = states[0][0]["step"]
         return _OwnStates(states)
     if earlier and may_regroup:
-        from dprr_mpi import regroup
+        from dprr_mpi.job.resuming import regroup
 
         regroup.check_same_rows(run, earlier, info)
         if salvage := regroup.salvage(run, checkpoints, earlier, info):

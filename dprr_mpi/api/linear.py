@@ -5,21 +5,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dprr_mpi import calls
-from dprr_mpi.assembly import Custom
+from dprr_mpi.api import calls
 from dprr_mpi.common import values
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings, checked
 from dprr_mpi.data.readers.memory import is_frame, open_weighted
 from dprr_mpi.data.shards import Sources
 from dprr_mpi.data.source import Needs
+from dprr_mpi.job.assembly import Custom
+from dprr_mpi.job.training import Epoch
 from dprr_mpi.methods.base import Method
 from dprr_mpi.network.base import Network
 from dprr_mpi.network.simulated import SimulatedNetwork
 from dprr_mpi.problem.losses import Loss
 from dprr_mpi.problem.penalties import Penalty
 from dprr_mpi.results.result import Result
-from dprr_mpi.training import Epoch
 
 if TYPE_CHECKING:
     from dprr_mpi.network.mpi import Communicator

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dprr_mpi.assembly import Assembly
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.wording import counted, joined
 from dprr_mpi.data.readers.paths import for_rank, is_per_rank
+from dprr_mpi.job.assembly import Assembly
+from dprr_mpi.job.training import Training
 from dprr_mpi.results import folder
 from dprr_mpi.results.checkpoints import Checkpoints, State
-from dprr_mpi.training import Training
 
 _COUNTS = ("bytes_sent", "gradients")
 

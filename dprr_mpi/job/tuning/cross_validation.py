@@ -14,13 +14,13 @@ from dprr_mpi.common.arrays import Array, Floats, Ints
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import MethodSettings, Settings
 from dprr_mpi.data.dataset import Shard
+from dprr_mpi.job.tuning.journal import Journal
 from dprr_mpi.kernels import draws
 from dprr_mpi.methods.dpg_vr import DpgVr
 from dprr_mpi.network.base import Network
 from dprr_mpi.network.neighbours import Neighbours
 from dprr_mpi.problem.linear import LinearProblem
 from dprr_mpi.problem.penalties import Penalty
-from dprr_mpi.tuning.journal import Journal
 
 VALUES, SPAN = 20, 1e-3  # the path's length, and its last lam as a share of its first
 MOST_VALUES, STILL_FALLING = 60, 1e-3  # it goes on while the loss falls by this share with each lam

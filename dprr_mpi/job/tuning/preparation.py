@@ -4,10 +4,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from dprr_mpi.assembly import Assembly
 from dprr_mpi.common.arrays import Floats
+from dprr_mpi.job.assembly import Assembly
+from dprr_mpi.job.tuning.journal import Journal
 from dprr_mpi.results import folder
-from dprr_mpi.tuning.journal import Journal
 
 
 class Preparation:

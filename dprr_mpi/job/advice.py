@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from dprr_mpi.assembly import Assembly
 from dprr_mpi.common.wording import counted, joined
 from dprr_mpi.data.readers import paths
+from dprr_mpi.job.assembly import Assembly
 from dprr_mpi.problem.linear import LinearProblem
 
 MANY_ROUNDS = 500_000

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dprr_mpi import calls
-from dprr_mpi.assembly import Custom, agree
+from dprr_mpi.api import calls
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import DataSettings, FileSettings, Settings
+from dprr_mpi.job.assembly import Custom, agree
+from dprr_mpi.job.models import Model
+from dprr_mpi.job.training import Epoch
 from dprr_mpi.methods.base import Method
-from dprr_mpi.model import Model
 from dprr_mpi.network.base import Network
 from dprr_mpi.network.simulated import SimulatedNetwork
 from dprr_mpi.problem.general import GeneralProblem
@@ -18,7 +19,6 @@ from dprr_mpi.problem.guard import NotFiniteError
 from dprr_mpi.problem.penalties import Penalty, make_penalty
 from dprr_mpi.problem.terms import ShapedPenalty, SummedPart, Terms, TermsPart
 from dprr_mpi.results.result import Result
-from dprr_mpi.training import Epoch
 
 if TYPE_CHECKING:
     from dprr_mpi.network.mpi import Communicator

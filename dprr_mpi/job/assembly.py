@@ -14,12 +14,14 @@ from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import Settings, differences
 from dprr_mpi.data.dataset import Dataset
 from dprr_mpi.data.shards import Watcher, unwatched
+from dprr_mpi.job.metrics import Meter
+from dprr_mpi.job.models import Custom, Model, linear_model
+from dprr_mpi.job.training import Training
+from dprr_mpi.job.tuning.journal import Journal
 from dprr_mpi.methods import find_method
 from dprr_mpi.methods.base import Method
 from dprr_mpi.methods.dpg_vr import DpgVr
 from dprr_mpi.methods.needs import FIXED, UNDIRECTED, check_needs
-from dprr_mpi.metrics import Meter
-from dprr_mpi.model import Custom, Model, linear_model
 from dprr_mpi.network.base import Network
 from dprr_mpi.network.neighbours import Neighbours
 from dprr_mpi.network.topology.catalogue import make_schedule
@@ -27,8 +29,6 @@ from dprr_mpi.network.topology.rounds import make_rule
 from dprr_mpi.problem.linear import LinearProblem
 from dprr_mpi.problem.penalties import Penalty, check_penalty, make_penalty
 from dprr_mpi.results.folder import load_result
-from dprr_mpi.training import Training
-from dprr_mpi.tuning.journal import Journal
 
 __all__ = ["Assembly", "Custom", "agree", "assemble"]
 
@@ -99,7 +99,7 @@ class Assembly(NamedTuple):
 
     def cross_validate(self, journal: Journal) -> dict[str, Array]:
         """Return the arrays of path.npz."""
-        from dprr_mpi.tuning.cross_validation import CrossValidation, dense_rows
+        from dprr_mpi.job.tuning.cross_validation import CrossValidation, dense_rows
 
         network, problem, schema = self.network, self.model.problem, self.data.schema
         assert isinstance(problem, LinearProblem)
@@ -122,7 +122,7 @@ class Assembly(NamedTuple):
         return path
 
     def searched_step(self, x: Floats, journal: Journal) -> float:
-        from dprr_mpi.tuning.step_search import StepSearch
+        from dprr_mpi.job.tuning.step_search import StepSearch
 
         network, problem, epochs = self.network, self.model.problem, self.settings.method.epochs
         self.method.x = x

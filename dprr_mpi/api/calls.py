@@ -12,17 +12,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dprr_mpi.advice import advise, unconverged
-from dprr_mpi.assembly import Assembly, Custom
 from dprr_mpi.common import values
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import JobSettings, Settings, checked
-from dprr_mpi.job import Listener, run_job
+from dprr_mpi.job.advice import advise, unconverged
+from dprr_mpi.job.assembly import Assembly, Custom
+from dprr_mpi.job.running import Listener, run_job
+from dprr_mpi.job.training import Training
 from dprr_mpi.methods.base import Method
 from dprr_mpi.network.base import Network
 from dprr_mpi.results.folder import load_result
 from dprr_mpi.results.result import Result
-from dprr_mpi.training import Training
 
 if TYPE_CHECKING:
     from dprr_mpi.network.mpi import Communicator

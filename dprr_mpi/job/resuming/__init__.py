@@ -1,0 +1,1 @@
+"""--resume and --regroup: whether a run may go on, and from what."""
