@@ -29,6 +29,13 @@ class Block(NamedTuple):
     weights: Callable[[Ints], Floats] | None = None
 
 
+class LabelRange(NamedTuple):
+    """The numbers that a loss takes as labels."""
+
+    excludes: Callable[[Floats], Array]
+    complaint: str  # follows a label that it excludes
+
+
 class Needs(NamedTuple):
     """What the caller knows in advance. `features`, `columns` and `encoding` describe the input
     of a trained model."""
@@ -42,7 +49,7 @@ class Needs(NamedTuple):
     categorical: str | None = None  # the flag's value
     labels_elsewhere: bool = False
     labels_only: bool = False
-    counts: bool = False  # numeric labels may not be negative
+    label_range: LabelRange | None = None
     weighted: bool = False  # read the column that --weight names, and not just leave it out
 
 

@@ -13,7 +13,7 @@ from dprr_mpi.data.dataset import Dataset, Task, load_training
 from dprr_mpi.data.readers.opening import open_sources, refuse_shared_labels
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import Sources, Watcher
-from dprr_mpi.data.source import Needs
+from dprr_mpi.data.source import LabelRange, Needs
 from dprr_mpi.job.training import Epoch
 from dprr_mpi.methods.base import Method
 from dprr_mpi.network.base import Network
@@ -97,8 +97,11 @@ def _load(
     if given.test_data not in (None, given.data) and not (given.test_label or custom.data):
         both = f"{given.data} and {given.test_data}"
         refuse_shared_labels(files.label, both, "pass --test-label too, or ")
-    counts = settings.model.loss == "poisson"
-    needs = Needs(task == "numbers", categorical=given.categorical, counts=counts, weighted=True)
+    counts = LabelRange(lambda y: y < 0, "is negative, and this loss fits counts")
+    allowed = counts if settings.model.loss == "poisson" else None
+    needs = Needs(
+        task == "numbers", categorical=given.categorical, label_range=allowed, weighted=True
+    )
     needs = needs._replace(missing_labels=given.missing == "drop")
     sources = custom.data(needs) if custom.data else open_sources(network, given.data, files, needs)
     data = load_training(network, sources, given, seed, task, files.index_base, watcher)
@@ -106,7 +109,7 @@ def _load(
         return data, None
     from dprr_mpi.data.held_out import Reading, load_test
 
-    needs = data.schema.needs()._replace(counts=counts)
+    needs = data.schema.needs()._replace(label_range=allowed)
     if custom.test_data:
         sources = custom.test_data(needs)
     else:

@@ -1,5 +1,5 @@
-from dprr_mpi.arrays import Floats, Ints
-from dprr_mpi.network.links import Links
+from dprr_mpi.common.arrays import Floats, Ints
+from dprr_mpi.common.links import Links
 
 class Wires:
     def __init__(self, clock: Floats, links: Links) -> None: ...

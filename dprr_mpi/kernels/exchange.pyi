@@ -1,8 +1,8 @@
 from collections.abc import Iterable
 
-from dprr_mpi.arrays import Floats
+from dprr_mpi.common.arrays import Floats
 from dprr_mpi.network.library import Library
-from dprr_mpi.topology.graphs import Links
+from dprr_mpi.network.topology.graphs import Links
 
 class LostContactError(ConnectionError): ...
 

@@ -1,4 +1,4 @@
-from dprr_mpi.arrays import Floats, Ints, Order
+from dprr_mpi.common.arrays import Floats, Ints, Order
 
 class Fault(Exception): ...
 

@@ -1,5 +1,5 @@
-from dprr_mpi.arrays import Floats
-from dprr_mpi.topology.graphs import Graphs
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.network.topology.graphs import Graphs
 
 class Mixer:
     def __init__(self, graphs: Graphs) -> None: ...

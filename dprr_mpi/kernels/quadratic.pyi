@@ -1,4 +1,4 @@
-from dprr_mpi.arrays import Floats
+from dprr_mpi.common.arrays import Floats
 
 class Quadratic:
     def __init__(

@@ -1,4 +1,4 @@
-from dprr_mpi.arrays import Array, Floats, Ints
+from dprr_mpi.common.arrays import Array, Floats, Ints
 
 class WrongWidth(Exception): ...
 

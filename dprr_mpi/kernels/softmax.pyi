@@ -1,4 +1,4 @@
-from dprr_mpi.arrays import Floats, Order
+from dprr_mpi.common.arrays import Floats, Order
 from dprr_mpi.data.rows import Rows
 
 class SoftmaxKernel:

@@ -43,9 +43,9 @@ def from_column(column: Column, needs: Needs, where: Where) -> Array:
         elif not needs.numeric_labels:
             problem = f"{word[:40]!r} cannot be a label"
         raise InputError(f"{where(row)}: {problem}")
-    if needs.counts and (column.numbers < 0).any():
-        row = int((column.numbers < 0).argmax())
-        raise InputError(f"{where(row)}: {column.text(row)} is negative, and this loss fits counts")
+    if needs.label_range and (outside := needs.label_range.excludes(column.numbers)).any():
+        row = int(outside.argmax())
+        raise InputError(f"{where(row)}: {column.text(row)} {needs.label_range.complaint}")
     if needs.numeric_labels or column.words is None:
         return column.as_numbers().copy()  # a view would keep its whole batch alive
     codes, names = column.as_categories()

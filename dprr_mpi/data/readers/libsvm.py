@@ -100,11 +100,10 @@ class LibsvmSource(Source):
         for row in picks[np.isnan(labels)].tolist():
             if self._label(row):
                 raise self._bad_token(self._parser.offset(row), "a number for a label")
-        if self._needs.counts and (labels < 0).any():
-            offset = self._parser.offset(picks[(labels < 0).argmax()])
-            raise self._refuse(
-                offset, f"{self._token(offset)} is negative, and this loss fits counts"
-            )
+        allowed = self._needs.label_range
+        if allowed and (outside := allowed.excludes(labels)).any():
+            offset = self._parser.offset(picks[outside.argmax()])
+            raise self._refuse(offset, f"{self._token(offset)} {allowed.complaint}")
         return labels
 
     def _rows(self, picks: Ints) -> Rows:

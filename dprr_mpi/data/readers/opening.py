@@ -90,7 +90,7 @@ def _read_labels(path: Path, settings: FileSettings, needs: Needs, seen: set[str
         needs.numeric_labels,
         missing_labels=needs.missing_labels,
         labels_only=True,
-        counts=needs.counts,
+        label_range=needs.label_range,
     )
     kind = formats.format_of(path, settings.encoding, single_column=True)
     seen.add(kind)
