@@ -3,7 +3,6 @@
 import os
 import re
 import runpy
-import shlex
 import sys
 from pathlib import Path
 
@@ -29,12 +28,8 @@ def blocks(language):
 
 @pytest.mark.launches
 def test_the_tutorial_runs_from_top_to_bottom():
-    Path("bin").mkdir()
-    Path("bin/mpirun").write_text(f'#!/bin/sh\nexec {shlex.join(mpirun(1)[:-2])} "$@"\n')
-    Path("bin/mpirun").chmod(0o755)
-    path = os.pathsep.join(
-        [str(Path("bin").resolve()), str(Path(sys.executable).parent), os.defpath]
-    )
+    mpirun(1)  # skips the test where there is no launcher
+    path = os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
     for language, code in BLOCK.findall(TUTORIAL.read_text()):
         program = {"python": [sys.executable, "-c"], "sh": ["bash", "-ec"]}[language]
         assert "no effect" not in call([*program, code], env=os.environ | {"PATH": path}).stderr

@@ -15,7 +15,8 @@ class Admm(PrimalDual):
         U += rho (I - W) X
 
     It reaches the optimum for 1 / gamma > L / 2 + rho (1 - w), that is gamma < (3 + w) / (2 L).
-    This is the bound of Condat's and Vu's splitting, of which the update is a case.
+    This is the bound of Condat's and Vu's splitting, of which the update is a case. `--step auto`
+    is 0.9 of it.
 
     Aybat, Wang, Lin and Ma, "Distributed linearized alternating direction method of multipliers
     for composite convex consensus optimization", arXiv 1512.08122.

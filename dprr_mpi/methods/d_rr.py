@@ -15,6 +15,8 @@ class DRr(StochasticMethod):
         x_j = sum_l A[j, l] (x_l - gamma_t (K (m/N) sum_B grad term_i(x_l) + subgradient of phi))
 
     The step must be below about 1 / (a batch's L), and must decay for the optimum to be reached.
+    `--step auto` is a quarter of that bound. The theory covers a fixed undirected graph, and any
+    other schedule draws a warning.
 
     Huang, Li, Milzarek, Pu and Qiu, "Distributed random reshuffling over networks",
     arXiv 2112.15287.

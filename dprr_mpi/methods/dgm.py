@@ -12,7 +12,7 @@ class Dgm(Method):
         x_j = sum_l A[j, l] x_l - gamma_t (grad f_j(x_j) + subgradient of phi at x_j)
 
     It reaches the optimum if the steps fall to 0 and their sum has no bound. A constant step below
-    about 1 / L reaches a neighbourhood of it.
+    about 1 / L reaches a neighbourhood of it. `--step auto` starts at up to 8 / L.
 
     Nedic and Ozdaglar, "Distributed subgradient methods for multi-agent optimization", 2009.
     """

@@ -13,7 +13,14 @@ class DpgRr(Method):
         for each batch B: x_j -= gamma (m/N) sum_B grad term_i(x_j)
         x_j = prox_{gamma phi}(mix(x)_j)
 
-    With gamma = M / sqrt(T) and M as in `--step theory`, the gap after T epochs is O(1 / sqrt(T)).
+    The step is gamma = M / sqrt(T). For `--step auto`, M is the least of four bounds worked out
+    from the data: its curvature, the noise of single rows, how far the agents' gradients differ at
+    x = 0, and how hard the penalty pulls there. The step is capped so that one batch's step is
+    stable. The bounds' factors were fitted on the named data sets.
+
+    `--step theory` has the theorem's M = sqrt(6) / (6 l n), with l the largest smoothness of a
+    row's term and n the largest shard. The gap after T epochs is then O(1 / sqrt(T)). That step is
+    safe, and about 1,800 times shorter on a9a.
 
     Jiang, Zeng, Sun, Chen and Xie, "Distributed stochastic proximal algorithm with random
     reshuffling for non-smooth finite-sum optimization".

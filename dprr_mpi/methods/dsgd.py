@@ -9,7 +9,11 @@ class Dsgd(StochasticMethod):
 
         x_j = sum_l A[j, l] x_l - gamma_t (the batch's estimate of grad f_j + subgradient of phi)
 
+    In an epoch each agent draws N/m rows, rounded up to whole batches.
+
     The step must be below about 1 / (a batch's L), and must decay for the optimum to be reached.
+    `--step auto` is a quarter of that bound. The theory covers a fixed undirected graph, and any
+    other schedule draws a warning.
 
     Ram, Nedic and Veeravalli, "Distributed stochastic subgradient projection algorithms for convex
     optimization", 2010; in this order of steps, Lian et al., arXiv 1705.09056.

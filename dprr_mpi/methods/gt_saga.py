@@ -14,9 +14,13 @@ class GtSaga(StochasticMethod):
         y = mix(y) + g - the last batch's g,     where g is SAGA's estimate of the gradient at x
 
     A linear model's row gradient is a slope times the row, so SAGA's table has one number per row.
+    In an epoch each agent draws N/m rows, rounded up to whole batches. A message holds two vectors,
+    and one gradient is taken before epoch 1.
 
     On a smooth, strongly convex objective a constant step reaches the optimum. The proof's bound is
     a fraction of 1 / (a row's L) that shrinks with the square of the graph's spectral gap.
+    `--step auto` is 0.2 / (a batch's L). The theory covers a fixed undirected graph, and any other
+    schedule draws a warning.
 
     Xin, Khan and Kar, "Variance-reduced decentralized stochastic optimization with accelerated
     convergence", 2020.

@@ -14,8 +14,11 @@ class Next(Method):
     Each agent minimises y . (x - x_j) + |x - x_j|^2 / (2 gamma) + phi(x), where y tracks the
     network's mean gradient, and moves the share alpha_t of the way there.
 
-    The diminishing step is alpha: by default alpha_1 = 1 and alpha <- alpha (1 - 0.01 alpha).
+    So `--step` is 1 / tau of the paper's surrogate, and `--step auto` is 1.5 / L. The diminishing
+    step is alpha: without `--step-decay`, alpha_1 = 1 and alpha <- alpha (1 - 0.01 alpha).
     The proof takes any gamma, if the alphas' sum has no bound and that of their squares has one.
+
+    A message holds two vectors, and one gradient is taken before epoch 1.
 
     Di Lorenzo and Scutari, "NEXT: in-network nonconvex optimization", 2016.
     """

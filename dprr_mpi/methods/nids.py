@@ -13,7 +13,7 @@ class Nids(PrimalDual):
         U += (I - W) (X - gamma (G(X) + U + S)) / (2 gamma)      from epoch 2 on
         X = P(X - gamma (G(X) + U))
 
-    It reaches the optimum for gamma < 2 / L.
+    It reaches the optimum for gamma < 2 / L. `--step auto` is 0.9 of that bound.
 
     Li, Shi and Yan, "A decentralized proximal-gradient method with network independent step-sizes
     and separated convergence rates", arXiv 1704.07807.

@@ -11,7 +11,7 @@ class PgExtra(PrimalDual):
         X = P(W X - gamma (G(X) + U))
         U += (I - W) X / (2 gamma)
 
-    It reaches the optimum for gamma < (1 + w) / L.
+    It reaches the optimum for gamma < (1 + w) / L. `--step auto` is 0.9 of that bound.
 
     Shi, Ling, Wu and Yin, "A proximal gradient algorithm for decentralized composite
     optimization", 2015.

@@ -9,6 +9,7 @@ class ProxG(Method):
         x_j = prox_{gamma phi}(mix(x - gamma grad f(x))_j)
 
     The proof takes gamma <= 1 / L; once the exchange is exact, any gamma < 2 / L converges.
+    `--step theory` is 1 / L, and `--step auto` is 1.8 over the agents' mean smoothness.
 
     Chen and Ozdaglar, "A fast distributed proximal-gradient method", 2012.
     """
