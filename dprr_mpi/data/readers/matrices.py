@@ -1,12 +1,17 @@
 """Rows that are already numbers: arrays in memory, or matrices that a file yields in parts."""
 
+import zipfile
+import zlib
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dprr_mpi.common import streams
 from dprr_mpi.common.arrays import Array, Ints
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings
@@ -53,6 +58,23 @@ class Matrix:
 
 def rows_per_block(rows: int, entries: int) -> int:
     return max(1, BLOCK_ENTRIES * rows // max(entries, 1))
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    streams.require_file(path)
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path}: damaged, or not of its format: {error}") from error
+
+
+def checked_matrix(matrix: Any) -> Matrix:
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+    return Matrix.of(matrix)
 
 
 class MatrixSource(Source):

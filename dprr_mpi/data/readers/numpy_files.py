@@ -1,9 +1,8 @@
-"""Reads .npy, .npz and .mat files as named matrices. Nothing is ever unpickled."""
+"""Reads .npy and .npz files as named matrices. Nothing is ever unpickled."""
 
 import io
 import math
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
@@ -16,22 +15,11 @@ from numpy.lib import format as npy
 from dprr_mpi.common import streams
 from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.errors import InputError
-from dprr_mpi.data.readers.matrices import Matrix, rows_per_block
+from dprr_mpi.data.readers.matrices import Matrix, checked_matrix, reading, rows_per_block
 
 Opener = Callable[[], AbstractContextManager[Any]]
 
 _SPARSE_KEYS = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets"}
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    streams.require_file(path)
-    try:
-        yield
-    except InputError:
-        raise
-    except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"{path}: damaged, or not of its format: {error}") from error
 
 
 def _read(stream: IO[bytes], dtype: np.dtype[Any], shape: tuple[int, ...]) -> Array:
@@ -111,12 +99,6 @@ def _sparse(path: Path, members: dict[str, Matrix]) -> Matrix:
     return Matrix((count, width), parts)
 
 
-def checked_matrix(matrix: Any) -> Matrix:
-    if hasattr(matrix, "check_format"):
-        matrix.check_format(full_check=True)
-    return Matrix.of(matrix)
-
-
 def read_npy(path: Path) -> dict[str, Matrix]:
     return {"X": _dense(path, partial(streams.open_binary, path), not streams.is_compressed(path))}
 
@@ -130,30 +112,3 @@ def read_npz(path: Path) -> dict[str, Matrix]:
             return members
         others = {name: members[name] for name in names if name not in _SPARSE_KEYS}
         return {**others, "X": _sparse(path, members)}
-
-
-def read_mat(path: Path) -> dict[str, Matrix]:
-    from scipy.io import loadmat
-    from scipy.io.matlab import MatReadError
-
-    with reading(path):
-        try:
-            variables = loadmat(str(path), appendmat=False)
-        except NotImplementedError:
-            from dprr_mpi.data.readers.hdf5 import read_mat73
-
-            return read_mat73(path)
-        except (MatReadError, TypeError, IndexError) as error:
-            raise ValueError(error) from error
-        return {
-            name: checked_matrix(_cell_strings(value))
-            for name, value in variables.items()
-            if not name.startswith("__")
-        }
-
-
-def _cell_strings(value: Any) -> Any:
-    """MATLAB keeps text labels in cell arrays, which arrive as arrays of arrays."""
-    if value.dtype == object and all(np.size(cell) == 1 for cell in value.flat):
-        return np.array([str(np.ravel(cell)[0]) for cell in value.flat])
-    return value

@@ -10,7 +10,7 @@ from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.common.wording import listing
 from dprr_mpi.data.columns import label_cells
 from dprr_mpi.data.columns.choice import LABEL_NAMES
-from dprr_mpi.data.readers import hdf5, numpy_files
+from dprr_mpi.data.readers import hdf5, matlab, numpy_files
 from dprr_mpi.data.readers.matrices import Matrix, MatrixSource
 from dprr_mpi.data.readers.side_files import LabelledSource
 from dprr_mpi.data.source import Needs, Source
@@ -18,7 +18,7 @@ from dprr_mpi.data.source import Needs, Source
 _READERS = {
     "npy": numpy_files.read_npy,
     "npz": numpy_files.read_npz,
-    "mat": numpy_files.read_mat,
+    "mat": matlab.read_mat,
     "hdf5": hdf5.read_hdf5,
 }
 

@@ -1,0 +1,77 @@
+"""Reads MATLAB's files as named matrices. From v7.3 on they are HDF5 inside."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dprr_mpi.data.readers import hdf5
+from dprr_mpi.data.readers.matrices import Matrix, checked_matrix, reading
+
+
+def read_mat(path: Path) -> dict[str, Matrix]:
+    from scipy.io import loadmat
+    from scipy.io.matlab import MatReadError
+
+    with reading(path):
+        try:
+            variables = loadmat(str(path), appendmat=False)
+        except NotImplementedError:
+            return _read_mat73(path)
+        except (MatReadError, TypeError, IndexError) as error:
+            raise ValueError(error) from error
+        return {
+            name: checked_matrix(_cell_strings(value))
+            for name, value in variables.items()
+            if not name.startswith("__")
+        }
+
+
+def _cell_strings(value: Any) -> Any:
+    """MATLAB keeps text labels in cell arrays, which arrive as arrays of arrays."""
+    if value.dtype == object and all(np.size(cell) == 1 for cell in value.flat):
+        return np.array([str(np.ravel(cell)[0]) for cell in value.flat])
+    return value
+
+
+def _strings(characters: Any) -> list[str]:
+    return [row.astype("<u2").tobytes().decode("utf-16-le") for row in characters[()].T]
+
+
+def _cell(item: Any) -> str:
+    if item.attrs.get("MATLAB_empty"):
+        return ""
+    is_text = item.attrs.get("MATLAB_class") == b"char"
+    return "".join(_strings(item)) if is_text else str(np.ravel(item[()])[0])
+
+
+def _sparse(group: Any) -> Matrix:
+    from scipy.sparse import csc_array
+
+    ends = group["jc"][()].astype(np.int64)
+    values, rows = (group.get(name, np.empty(0))[: ends[-1]] for name in ("data", "ir"))
+    shape = int(group.attrs["MATLAB_sparse"]), len(ends) - 1
+    arrays: Any = np.asarray(values), np.asarray(rows, np.int64), ends
+    return checked_matrix(csc_array(arrays, shape=shape))
+
+
+def _read_mat73(path: Path) -> dict[str, Matrix]:
+    """Structs and objects are passed over."""
+    found = {}
+    with hdf5.opened(path) as file:
+        for name, item in file.items():
+            kind = item.attrs.get("MATLAB_class")
+            if "MATLAB_sparse" in item.attrs:
+                found[name] = _sparse(item)
+            elif not getattr(item, "shape", None) or {"MATLAB_empty", "MATLAB_object_decode"} & set(
+                item.attrs
+            ):
+                continue
+            elif kind == b"char":
+                found[name] = Matrix.of(_strings(item))
+            elif kind == b"cell":
+                if max(item.shape) == item.size:
+                    found[name] = Matrix.of([_cell(file[link]) for link in item[()].flat])
+            else:
+                found[name] = hdf5.dense(path, name, item.shape, transposed=True)
+    return found
