@@ -1,6 +1,6 @@
 """The Python API for linear models."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,9 +9,9 @@ from dprr_mpi.api import calls
 from dprr_mpi.common import values
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings, checked
-from dprr_mpi.data.readers.memory import is_frame, open_weighted
+from dprr_mpi.data.readers.memory import is_frame, open_memory
 from dprr_mpi.data.shards import Sources
-from dprr_mpi.data.source import Needs
+from dprr_mpi.data.source import LABEL, WEIGHT, Needs
 from dprr_mpi.job.assembly import Custom
 from dprr_mpi.job.training import Epoch
 from dprr_mpi.methods.base import Method
@@ -53,14 +53,9 @@ def train(
     given = settings | {"loss": loss, "penalty": penalty, "method": method, "topology": topology}
 
     def body(network: Network) -> Result:
-        own_test = None if test is None else ([test[0]], [test[1]])
-        return _run(
-            network,
-            ([X], [y], None if sample_weight is None else [sample_weight]),
-            own_test,
-            callback,
-            given,
-        )
+        fields = {name: [values] for name, values in _fields(y, sample_weight).items()}
+        test_shards = None if test is None else ([test[0]], [test[1]])
+        return _run(network, [X], fields, test_shards, callback, given)
 
     return calls.on_ranks(comm, settings, body)
 
@@ -89,7 +84,11 @@ def train_simulated(
         count if agents is None else checked("agents", values.whole(1), agents)
     )
     parts = {"loss": loss, "penalty": penalty, "method": method, "topology": topology}
-    return _run(network, (X, y, sample_weight), test, callback, settings | parts)
+    return _run(network, X, _fields(y, sample_weight), test, callback, settings | parts)
+
+
+def _fields(y: Any, sample_weight: Any = None) -> dict[str, Any]:
+    return {LABEL: y} if sample_weight is None else {LABEL: y, WEIGHT: sample_weight}
 
 
 def _is_sharded(features: Any) -> bool:
@@ -99,21 +98,22 @@ def _is_sharded(features: Any) -> bool:
 
 
 def _sources(
-    network: Network, name: str, pair: Sequence[Any], files: FileSettings
+    network: Network, name: str, features: Any, fields: dict[str, Any], files: FileSettings
 ) -> Callable[[Needs], Sources]:
-    features, labels, weights = pair
-
     def sources(needs: Needs) -> Sources:
         if network.library is None and not _is_sharded(features):
-            return open_weighted(name, features, labels, weights, files, needs)
-        each = [None] * len(features) if weights is None else weights
-        if not len(features) == len(labels) == len(each) == len(network.agents):
+            return open_memory(name, features, fields, files, needs)
+        if any(len(parts) != len(network.agents) for parts in (features, *fields.values())):
             raise InputError(f"{name}: expected one matrix and one vector for each agent")
         return [
-            open_weighted(f"{name} of agent {agent}", rows, targets, own, files, needs)
-            for agent, rows, targets, own in zip(
-                network.agents, features, labels, each, strict=True
+            open_memory(
+                f"{name} of agent {agent}",
+                rows,
+                dict(zip(fields, parts, strict=True)),
+                files,
+                needs,
             )
+            for agent, rows, *parts in zip(network.agents, features, *fields.values(), strict=True)
         ]
 
     return sources
@@ -121,7 +121,8 @@ def _sources(
 
 def _run(
     network: Network,
-    data: tuple[Any, Any, Any],
+    features: Any,
+    fields: dict[str, Any],
     test: tuple[Any, Any] | None,
     callback: Callable[[Epoch], object] | None,
     given: dict[str, Any],
@@ -130,8 +131,10 @@ def _run(
         raise InputError("pass the rows as X and y, and test rows as test=(X, y)")
     settings, objects = calls.parse(given | {"data": "<X>", "test_data": test and "<test>"})
     custom = Custom(
-        _sources(network, "X", data, settings.files),
-        None if test is None else _sources(network, "test", (*test, None), settings.files),
+        _sources(network, "X", features, fields, settings.files),
+        None
+        if test is None
+        else _sources(network, "test", test[0], _fields(test[1]), settings.files),
         callback=callback,
         **objects,
     )

@@ -19,7 +19,7 @@ from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.scaling import agree_on_scaling
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import RawShard, Sources, Watcher, read_shards, unwatched
-from dprr_mpi.data.source import Source
+from dprr_mpi.data.source import WEIGHT, Source
 
 MOST_WEIGHTS = 20_000_000  # classes times features
 
@@ -27,6 +27,8 @@ Task = Literal["numbers", "two classes", "many classes", "any classes"]
 
 
 class Shard(NamedTuple):
+    """The features, and then each field in the order that the kernels take them."""
+
     rows: Rows
     y: Floats
     weights: Floats | None = None  # with a mean of 1 over all agents' rows
@@ -44,8 +46,9 @@ class Shard(NamedTuple):
         return np.asarray(self.y[:, None] == np.arange(classes))
 
     def checksum(self) -> int:
+        rows, y, *others = self
         checksum = 0
-        for array in (self.y, self.rows.indptr, self.rows.indices, self.rows.values, self.weights):
+        for array in (y, rows.indptr, rows.indices, rows.values, *others):
             if array is not None:
                 checksum = zlib.crc32(array.reshape(-1).data, checksum)
         return checksum
@@ -102,8 +105,8 @@ def load_training(
     schema, total = _with_classes(group, raw, schema, settings, task, sum(sizes)), sum(sizes)
     targets = [schema.targets(shard.labels) for shard in raw]
     weights: Sequence[Floats | None] = [None] * len(raw)
-    given = [np.ones(s.rows.count) if s.weights is None else s.weights for s in raw]
-    if any(group.allgather([shard.weights is not None for shard in raw])):
+    given = [shard.fields.get(WEIGHT, np.ones(shard.rows.count)) for shard in raw]
+    if any(group.allgather([WEIGHT in shard.fields for shard in raw])):
         weights = given = class_survey.with_mean_one(group, given, total)
     if settings.scale:
         scaling = agree_on_scaling(group, rows, weights, total, center=settings.intercept)

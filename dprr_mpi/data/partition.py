@@ -9,7 +9,7 @@ import numpy as np
 from dprr_mpi.common.arrays import Array, Ints
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.data.labels import MOST_CLASSES, as_text, sort_key
-from dprr_mpi.data.source import Block
+from dprr_mpi.data.source import LABEL, Block
 from dprr_mpi.kernels import draws
 
 Owners = Callable[[int, Block], Array]  # from a block and its first row's number to agents
@@ -54,6 +54,11 @@ def _even_ends(rows: int, agents: int) -> Ints:
     return np.cumsum(rows // agents + (np.arange(agents) < rows % agents), dtype=np.int64)
 
 
+def even_share(rows: int, number: int, shares: int) -> range:
+    each, more = divmod(rows, shares)
+    return range(*(k * each + min(k, more) for k in (number, number + 1)))
+
+
 def even_runs(sizes: list[int], shares: int) -> list[range]:
     """Cut files or row groups into runs of about equal size, with at least one in each."""
     ends = np.cumsum([0, *sizes])
@@ -70,7 +75,9 @@ class _Census:
     def __init__(self, scan: Scan) -> None:
         counts: Counter[str] = Counter()
         for block in scan():
-            labels, sizes = np.unique(block.labels(np.arange(block.size)), return_counts=True)
+            labels, sizes = np.unique(
+                block.fields[LABEL](np.arange(block.size)), return_counts=True
+            )
             counts.update(dict(zip(as_text(labels).tolist(), sizes.tolist(), strict=True)))
         self._number = {label: k for k, label in enumerate(sorted(counts, key=sort_key))}
         self.sizes = np.array([counts[label] for label in self._number], np.int64)
@@ -80,7 +87,7 @@ class _Census:
     def places(self, block: Block) -> tuple[Ints, Ints]:
         """Return each row's class and how many of that class came before it."""
         labels, inverse, sizes = np.unique(
-            block.labels(np.arange(block.size)), return_inverse=True, return_counts=True
+            block.fields[LABEL](np.arange(block.size)), return_inverse=True, return_counts=True
         )
         classes = np.array([self._number[label] for label in as_text(labels).tolist()])
         places = np.empty(block.size, np.int64)

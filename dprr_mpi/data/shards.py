@@ -14,7 +14,7 @@ from dprr_mpi.data.builder import CellsBuilder, RowsBuilder
 from dprr_mpi.data.columns.cells import Cells
 from dprr_mpi.data.labels import as_text
 from dprr_mpi.data.rows import Rows
-from dprr_mpi.data.source import Block, Source
+from dprr_mpi.data.source import LABEL, Block, Source
 
 Sources = Source | Sequence[Source]  # one for all agents to share out, or one per local agent
 Watcher = Callable[[Source, int], None]  # is told how many rows of a source a scan has passed
@@ -24,14 +24,16 @@ Watcher = Callable[[Source, int], None]  # is told how many rows of a source a s
 class RawShard:
     source: Source
     rows: Rows | Cells
-    labels: Array
-    weights: Array | None = None
+    fields: dict[str, Array]
+
+    @property
+    def labels(self) -> Array:
+        return self.fields.get(LABEL, np.empty(0))
 
     def keep(self, wanted: Array) -> None:
         if not wanted.all():
             self.rows = self.rows.take(np.flatnonzero(wanted))
-            self.labels = self.labels[wanted] if self.source.labelled else self.labels
-            self.weights = None if self.weights is None else self.weights[wanted]
+            self.fields = {name: values[wanted] for name, values in self.fields.items()}
 
 
 def unwatched(source: Source, rows: int) -> None:
@@ -95,15 +97,12 @@ class _Collector:
     def __init__(self, source: Source) -> None:
         self._source = source
         self._rows, self._cells = RowsBuilder(source.width or 0), CellsBuilder(source.width or 0)
-        self._labels: list[Array] = []
-        self._weights: list[Array] = []
+        self._fields: dict[str, list[Array]] = defaultdict(list)
         self._kinds: set[type] = set()
 
     def add(self, block: Block, picks: Array) -> None:
-        if self._source.labelled:
-            self._labels.append(block.labels(picks))
-        if block.weights:
-            self._weights.append(block.weights(picks))
+        for name, read in block.fields.items():
+            self._fields[name].append(read(picks))
         piece = block.rows(picks)
         self._kinds.add(type(piece))
         if len(self._kinds) > 1:
@@ -111,12 +110,14 @@ class _Collector:
         self._cells.add(piece) if isinstance(piece, Cells) else self._rows.add(piece)
 
     def finish(self) -> RawShard:
-        labels = self._labels or [np.empty(0)]
-        if any(part.dtype.kind != "f" for part in labels):
-            labels = [as_text(part) for part in labels]
         builder = self._cells if Cells in self._kinds else self._rows
-        weights = np.concatenate(self._weights) if self._weights else None
-        return RawShard(self._source, builder.finish(), np.concatenate(labels), weights)
+        fields = {name: _joined(parts) for name, parts in self._fields.items()}
+        return RawShard(self._source, builder.finish(), fields)
+
+
+def _joined(parts: list[Array]) -> Array:
+    is_text = any(part.dtype.kind != "f" for part in parts)
+    return np.concatenate([as_text(part) for part in parts] if is_text else parts)
 
 
 def _deal(

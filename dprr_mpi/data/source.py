@@ -1,6 +1,6 @@
 """What every reader offers: rows in blocks, decoded only when an agent asks for them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from dprr_mpi.common.arrays import Array, Floats, Ints
@@ -13,20 +13,25 @@ if TYPE_CHECKING:
     from dprr_mpi.data.columns.encoding import Encoding
 
 
+# What a row has besides its features. The setting of the same name says where each is found, and
+# columns/label_cells.py how it is read.
+LABEL, WEIGHT = "label", "weight"
+FIELDS = (LABEL, WEIGHT)
+
+
 class NoRowsError(InputError):
     """A file holds no rows, which is fine for one among many."""
 
 
 class Block(NamedTuple):
     """Consecutive rows. The functions take rising positions within the block, and their results
-    may be overwritten by the next call. Labels are an array of floats or of strings, with NaN or
-    "" for one that is missing. `expect` is told first of all the rows that will be asked for."""
+    may be overwritten by the next call. A field is an array of floats or of strings, with NaN or
+    "" where it is missing. `expect` is told first of all the rows that will be asked for."""
 
     size: int
     rows: Callable[[Ints], Rows | Cells]
-    labels: Callable[[Ints], Array]
+    fields: Mapping[str, Callable[[Ints], Array]]
     expect: Callable[[Ints], None] = lambda _: None
-    weights: Callable[[Ints], Floats] | None = None
 
 
 class LabelRange(NamedTuple):
@@ -50,7 +55,10 @@ class Needs(NamedTuple):
     labels_elsewhere: bool = False
     labels_only: bool = False
     label_range: LabelRange | None = None
-    weighted: bool = False  # read the column that --weight names, and not just leave it out
+    weighted: bool = False  # read the fields besides the label, and not just leave them out
+
+    def reads(self, field: str) -> bool:
+        return field == LABEL or self.weighted
 
 
 class Layout(NamedTuple):
@@ -71,6 +79,7 @@ class Source:
     tabular = False  # a table, and not an array
     has_row_index = False
     spacers: tuple[int, ...] = ()  # the empty columns that a table without names passes over
+    count: int | None = None  # rows, if its shares are even runs of them
     size = 0  # bytes on the disk
     done: float | None = None  # the share of a scan that is behind it, if known
 
@@ -96,6 +105,11 @@ class Source:
     def share(self, number: int, shares: int) -> Iterator[Block]:
         """The blocks of one share. All shares in order are all rows in order."""
         raise NotImplementedError
+
+    def adopt_columns(self, other: "Source") -> None:
+        """For a source that delivers another's rows."""
+        for name in ("width", "columns", "positions", "twins", "tabular", "has_row_index", "label"):
+            setattr(self, name, getattr(other, name))
 
     def advance(self, done: float) -> None:
         self.done = done

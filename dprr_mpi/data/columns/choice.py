@@ -1,4 +1,4 @@
-"""Which of a table's or an array's columns is the label, and which are features."""
+"""Which of a table's or an array's columns hold the fields, and which are features."""
 
 import re
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.common.wording import listing
 from dprr_mpi.data.columns.numbers import tidy
-from dprr_mpi.data.source import Needs
+from dprr_mpi.data.source import FIELDS, LABEL, Needs
 
 LABEL_NAMES = ("label", "labels", "target", "class", "y")
 
@@ -47,18 +47,10 @@ def find_columns(
     return {column for column in found.values() if column is not None}
 
 
-def weight_column(
-    names: Sequence[str] | None, width: int, settings: FileSettings, needs: Needs
-) -> int | None:
-    return (
-        find_column(settings.weight, names, width) if settings.weight and needs.weighted else None
-    )
-
-
 def choose_columns(
     file: str, names: Sequence[str] | None, width: int, settings: FileSettings, needs: Needs
-) -> tuple[int | None, list[int]]:
-    """Return the label's column, if it has one, and the others that may be features. A column
+) -> tuple[dict[str, int], list[int]]:
+    """Return the columns of the fields that it has, and the others that may be features. A column
     named "" is a row index, and no feature."""
     by_name = bool(names and needs.columns)
     fits_already = needs.optional_labels and width == needs.features
@@ -67,11 +59,13 @@ def choose_columns(
     )
     if fits_already and needs.labels_elsewhere:
         excluded = set()
-    excluded |= (
-        find_columns(file, "--weight", settings.weight, names, width, needs.weighted)
-        if not fits_already
-        else set()
-    )
+    fields = {}
+    for field in FIELDS[1:] if not fits_already else ():
+        key = getattr(settings, field)
+        for column in find_columns(file, f"--{field}", key, names, width, needs.reads(field)):
+            excluded.add(column)
+            if needs.reads(field):
+                fields[field] = column
     kept = [k for k in range(width) if (by_name or k not in excluded) and (not names or names[k])]
     unlabelled = needs.optional_labels and not by_name and len(kept) == needs.features
     label = None
@@ -80,7 +74,7 @@ def choose_columns(
     features = [] if needs.labels_only else [k for k in kept if k != label]
     if needs.encoding and not by_name and len(features) == needs.features:
         features = [features[k] for k in needs.encoding.kept]
-    return label, features
+    return fields if label is None else {LABEL: label} | fields, features
 
 
 def _find_label(

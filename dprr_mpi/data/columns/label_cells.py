@@ -1,9 +1,9 @@
-"""Labels, from a table's column or from an array, as floats or as strings."""
+"""Labels and the other fields, from a table's column or from an array, as floats or as strings."""
 
 import math
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from dprr_mpi.data.columns.cells import Column
 from dprr_mpi.data.columns.numbers import is_number
 from dprr_mpi.data.columns.objects import as_string, is_null
 from dprr_mpi.data.labels import spell
-from dprr_mpi.data.source import Needs
+from dprr_mpi.data.source import LABEL, WEIGHT, Needs
 
 Where = Callable[[int], str]  # from a row to its place in a message
 
@@ -52,7 +52,7 @@ def from_column(column: Column, needs: Needs, where: Where) -> Array:
     return np.asarray(np.array(names, str)[codes])
 
 
-def weights_from(column: Column, where: Where) -> Array:
+def weights_from(column: Column, needs: Needs, where: Where) -> Array:
     weights = column.as_numbers().copy()
     bad = ~(np.isfinite(weights) & (weights >= 0))
     if bad.any():
@@ -68,7 +68,7 @@ def weights_from_array(weights: Any, name: str) -> Array:
         numbers = from_array(weights, needs, name)
     except InputError as error:
         raise InputError(f"the weights of {error}") from None
-    weights_from(Column(numbers.reshape(-1)), lambda row: f"{name}, row {row + 1}")
+    weights_from(Column(numbers.reshape(-1)), needs, lambda row: f"{name}, row {row + 1}")
     return numbers
 
 
@@ -106,3 +106,14 @@ def _numbers_or_words(texts: Array, needs: Needs, name: str) -> Array:
             raise InputError(f"{name}: this loss needs numeric targets: {error}") from None
         known = np.array([spell(text) for text in values.tolist()], str)
     return np.asarray(known[inverse].reshape(texts.shape))
+
+
+class Decoder(NamedTuple):
+    from_column: Callable[[Column, Needs, Where], Array]
+    from_array: Callable[[Any, Needs, str], Array]
+
+
+DECODERS = {
+    LABEL: Decoder(from_column, from_array),
+    WEIGHT: Decoder(weights_from, lambda array, _, name: weights_from_array(array, name)),
+}

@@ -13,7 +13,7 @@ from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.columns.numbers import is_gap
 from dprr_mpi.data.readers.lines import LongLineError, TextFile
 from dprr_mpi.data.rows import Rows
-from dprr_mpi.data.source import Block, Needs, Source
+from dprr_mpi.data.source import LABEL, Block, Needs, Source
 from dprr_mpi.kernels.libsvm import Fault, Parser
 
 BLOCK_BYTES = 2**18  # text and parsed entries together stay in the L2 cache
@@ -54,7 +54,8 @@ class LibsvmSource(Source):
                 if self._parser.rows:
                     if self._words is None:
                         self._judge_first_label()
-                    yield Block(self._parser.rows, self._rows, self._labels)
+                    fields = {LABEL: self._labels} if self.labelled else {}
+                    yield Block(self._parser.rows, self._rows, fields)
                 self._line += self._parser.lines
         except LongLineError as error:
             raise self._refuse(0, str(error)) from None

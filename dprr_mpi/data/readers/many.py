@@ -19,10 +19,8 @@ class ManySource(Source):
         first = next(filter(None, map(self._open, range(len(self._paths)))), None)
         if first is None:
             raise NoRowsError(f"{name}: no rows")
-        self._first, self.twins = first, first.twins
-        self.width, self.columns, self.positions = first.width, first.columns, first.positions
-        self.label, self.labelled = first.label, first.labelled
-        self.tabular, self.has_row_index = first.tabular, first.has_row_index
+        self._first, self.labelled = first, first.labelled
+        self.adopt_columns(first)
         if any("=" in path.parent.name for path in paths) and len({p.parent for p in paths}) > 1:
             self.notes.append(f"{name}: the values in its folders' names are not read as columns")
 

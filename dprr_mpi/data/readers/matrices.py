@@ -15,12 +15,12 @@ from dprr_mpi.common import streams
 from dprr_mpi.common.arrays import Array, Ints
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings
-from dprr_mpi.data.columns import label_cells
 from dprr_mpi.data.columns.cells import Cells, Column, Place
-from dprr_mpi.data.columns.choice import choose_columns, find_columns, weight_column
-from dprr_mpi.data.readers.side_files import fitting_labels
+from dprr_mpi.data.columns.choice import choose_columns, find_columns
+from dprr_mpi.data.columns.label_cells import DECODERS
+from dprr_mpi.data.partition import even_share
 from dprr_mpi.data.rows import Rows
-from dprr_mpi.data.source import Block, Needs, Source
+from dprr_mpi.data.source import LABEL, Block, Needs, Source
 
 BLOCK_ENTRIES = 2**18
 
@@ -78,25 +78,18 @@ def checked_matrix(matrix: Any) -> Matrix:
 
 
 class MatrixSource(Source):
-    """Without `labels`, one of the matrix's columns may hold them."""
-
     positions: list[int]
 
-    def __init__(
-        self, name: str, matrix: Matrix, labels: Array | None, settings: FileSettings, needs: Needs
-    ) -> None:
+    def __init__(self, name: str, matrix: Matrix, settings: FileSettings, needs: Needs) -> None:
         super().__init__(name)
         if len(matrix.shape) != 2:
             raise InputError(f"{name}: the features have shape {matrix.shape}, not rows by columns")
-        count, width = matrix.shape
+        self.count, width = matrix.shape
         self._matrix, self._needs = matrix, needs
-        self._labels = None if labels is None else fitting_labels(labels, count, name)
-        needs = needs._replace(labels_elsewhere=needs.labels_elsewhere or labels is not None)
-        self._label, self.positions = choose_columns(name, None, width, settings, needs)
+        self._fields, self.positions = choose_columns(name, None, width, settings, needs)
         self._coded = find_columns(name, "--categorical", needs.categorical, None, width, True)
-        self._weight = weight_column(None, width, settings, needs)
         self.width = len(self.positions)
-        self.labelled = labels is not None or self._label is not None
+        self.labelled = LABEL in self._fields
 
     @property
     def categorical(self) -> set[int]:
@@ -110,8 +103,7 @@ class MatrixSource(Source):
 
     def share(self, number: int, shares: int) -> Iterator[Block]:
         assert self._matrix.stretch is not None
-        each, more = divmod(self._matrix.shape[0], shares)
-        rows = range(*(k * each + min(k, more) for k in (number, number + 1)))
+        rows = even_share(self._matrix.shape[0], number, shares)
         return self._blocks(self._matrix.stretch(rows), rows)
 
     def _blocks(self, parts: Iterator[Any], rows: range) -> Iterator[Block]:
@@ -120,11 +112,8 @@ class MatrixSource(Source):
             if part.dtype.kind not in "biuf":
                 raise InputError(f"{self.name}: the features are {part.dtype}, not real numbers")
             size = part.shape[0]
-            block = Block(
-                size, partial(self._rows, part, first), partial(self._targets, part, first)
-            )
-            weights = None if self._weight is None else partial(self._weights, part, first)
-            yield block._replace(weights=weights)
+            fields = {name: partial(self._field, name, part, first) for name in self._fields}
+            yield Block(size, partial(self._rows, part, first), fields)
             first += size
             self.advance((first - rows.start) / len(rows))
 
@@ -145,19 +134,9 @@ class MatrixSource(Source):
             "number there, since gaps are filled in tables and dense arrays only"
         )
 
-    def _targets(self, part: Any, first: int, picks: Ints) -> Array:
-        if self._labels is not None:
-            return self._labels[first + picks]
-        column, where = self._column(part, self._label, first, picks)
-        return label_cells.from_column(column, self._needs, where)
-
-    def _weights(self, part: Any, first: int, picks: Ints) -> Array:
-        return label_cells.weights_from(*self._column(part, self._weight, first, picks))
-
-    def _column(
-        self, part: Any, k: int | None, first: int, picks: Ints
-    ) -> tuple[Column, label_cells.Where]:
-        column = part[:, [k]]
-        column = column.toarray() if hasattr(column, "toarray") else column
-        numbers = column[picks, 0].astype(np.float64)
-        return Column(numbers), lambda row: f"{self.name}, row {first + picks[row] + 1}"
+    def _field(self, name: str, part: Any, first: int, picks: Ints) -> Array:
+        values = part[:, [self._fields[name]]]
+        values = values.toarray() if hasattr(values, "toarray") else values
+        column = Column(values[picks, 0].astype(float))
+        decode = DECODERS[name].from_column
+        return decode(column, self._needs, lambda row: f"{self.name}, row {first + picks[row] + 1}")

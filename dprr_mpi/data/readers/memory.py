@@ -8,7 +8,7 @@ from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.columns import label_cells
 from dprr_mpi.data.readers.matrices import Matrix, MatrixSource
-from dprr_mpi.data.readers.side_files import LabelledSource
+from dprr_mpi.data.readers.paired import PairedSource
 from dprr_mpi.data.readers.tables.frames import FrameSource
 from dprr_mpi.data.source import Needs, Source
 
@@ -25,20 +25,19 @@ def unmasked(data: Any) -> Any:
     return data
 
 
-def open_weighted(
-    name: str, data: Any, labels: Any, weights: Any, settings: FileSettings, needs: Needs
+def open_memory(
+    name: str, data: Any, fields: dict[str, Any] | None, settings: FileSettings, needs: Needs
 ) -> Source:
-    source = open_memory(name, data, labels, settings, needs)
-    if weights is None:
-        return source
-    return LabelledSource(source, None, label_cells.weights_from_array(weights, name))
+    """Only rows to predict have no `fields`."""
+    arrays = {
+        field: label_cells.DECODERS[field].from_array(values, needs, name)
+        for field, values in (fields or {}).items()
+    }
+    source = _features(name, data, settings, needs._replace(labels_elsewhere=True))
+    return PairedSource(source, arrays) if arrays else source
 
 
-def open_memory(name: str, data: Any, labels: Any, settings: FileSettings, needs: Needs) -> Source:
-    """Only rows to predict have `labels` of None."""
-    needs = needs._replace(labels_elsewhere=True)
-    if not needs.optional_labels:
-        labels = label_cells.from_array(labels, needs, name)
+def _features(name: str, data: Any, settings: FileSettings, needs: Needs) -> Source:
     if not is_frame(data) and not hasattr(data, "tocsr"):
         try:
             if isinstance(data, list | tuple) and any(hasattr(row, "recordmask") for row in data):
@@ -49,13 +48,10 @@ def open_memory(name: str, data: Any, labels: Any, settings: FileSettings, needs
         if data.ndim != (1 if data.dtype.names else 2):
             raise InputError(f"{name}: the features have shape {data.shape}, not rows by columns")
 
-    source: Source
     if not is_frame(data) and data.dtype.kind in "biufc":
-        return MatrixSource(name, Matrix.of(data), labels, settings, needs)
+        return MatrixSource(name, Matrix.of(data), settings, needs)
     if hasattr(data, "iloc") or isinstance(data, np.ndarray):
-        source = FrameSource(name, data, settings, needs)
-    else:
-        from dprr_mpi.data.readers.tables.columnar import ArrowTableSource, as_table
+        return FrameSource(name, data, settings, needs)
+    from dprr_mpi.data.readers.tables.columnar import ArrowTableSource, as_table
 
-        source = ArrowTableSource(name, as_table(data), settings, needs)
-    return source if labels is None else LabelledSource(source, labels)
+    return ArrowTableSource(name, as_table(data), settings, needs)

@@ -11,7 +11,7 @@ from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.files import locked, remove_drafts, replacing
 from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.readers.libsvm import LibsvmSource
-from dprr_mpi.data.source import Needs
+from dprr_mpi.data.source import LABEL, Needs
 
 SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets"
 SECONDS_IN_ALL, SECONDS_SILENT, MOST_BYTES = 120.0, 15.0, 2**27
@@ -88,7 +88,7 @@ def _validate(path: Path, rows: int) -> None:
     found = 0
     for block in LibsvmSource(path, FileSettings(), Needs(numeric_labels=True)).blocks():
         picks = np.arange(block.size)
-        block.labels(picks)
+        block.fields[LABEL](picks)
         found += block.rows(picks).count
     if found != rows:
         raise ValueError(f"it has {found} rows, not {rows}")

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.errors import InputError
@@ -11,26 +12,29 @@ from dprr_mpi.common.settings import FileSettings, flag
 from dprr_mpi.data.readers import formats, paths
 from dprr_mpi.data.readers.libsvm import LibsvmSource
 from dprr_mpi.data.readers.lines import TextFile
-from dprr_mpi.data.readers.side_files import LabelledSource
+from dprr_mpi.data.readers.paired import PairedSource
 from dprr_mpi.data.shards import Sources, read_whole
-from dprr_mpi.data.source import Needs, Source
+from dprr_mpi.data.source import FIELDS, LABEL, Needs, Source
 
 
 def open_sources(group: Group, name: str, settings: FileSettings, needs: Needs) -> Sources:
     if not paths.is_per_rank(name):
         return open_source(name, settings, needs)
-    refuse_shared_labels(settings.label, name)
-    refuse_shared_labels(settings.weight, name, flag="--weight")
+    keys = _field_keys(settings, name)
 
-    def own(rank: int) -> Source:
-        label, weight = (
-            key and paths.for_rank(key, rank) for key in (settings.label, settings.weight)
-        )
-        return open_source(
-            paths.for_rank(name, rank), replace(settings, label=label, weight=weight), needs
-        )
+    def open_for(rank: int) -> Source:
+        filled: dict[str, Any] = {field: paths.for_rank(key, rank) for field, key in keys.items()}
+        return open_source(paths.for_rank(name, rank), replace(settings, **filled), needs)
 
-    return [own(rank) for rank in group.agents]
+    return [open_for(rank) for rank in group.agents]
+
+
+def _field_keys(settings: FileSettings, data: str) -> dict[str, str]:
+    """What the flags give for the fields of `data`, which is several files."""
+    keys = {field: key for field in FIELDS if (key := getattr(settings, field))}
+    for field, key in keys.items():
+        refuse_shared_labels(key, data, flag=flag(field))
+    return keys
 
 
 def open_source(name: str, settings: FileSettings, needs: Needs) -> Source:
@@ -43,10 +47,9 @@ def open_source(name: str, settings: FileSettings, needs: Needs) -> Source:
         return _open_file(files[0], settings, needs)
     from dprr_mpi.data.readers.many import ManySource
 
-    refuse_shared_labels(settings.label, name)
-    refuse_shared_labels(settings.weight, name, flag="--weight")
-    label_files = {_label_file(f, key) for f in files for key in (settings.label, settings.weight)}
-    files = [file for file in files if file not in label_files]
+    keys = _field_keys(settings, name).values()
+    side_files = {_side_file(file, key) for file in files for key in keys}
+    files = [file for file in files if file not in side_files]
     return ManySource(name, files, partial(_open_file, settings=settings, needs=needs))
 
 
@@ -73,7 +76,7 @@ def refuse_shared_labels(
         )
 
 
-def _label_file(path: Path, label: str | None) -> Path | None:
+def _side_file(path: Path, label: str | None) -> Path | None:
     if label is None:
         return None
     # Beside the data, so that a test file or another rank's file can have its own.
@@ -84,14 +87,18 @@ def _label_file(path: Path, label: str | None) -> Path | None:
     return None
 
 
-def _read_labels(path: Path, settings: FileSettings, needs: Needs, seen: set[str]) -> Array:
-    """Adds the file's format to `seen`."""
-    needs = Needs(
-        needs.numeric_labels,
-        missing_labels=needs.missing_labels,
-        labels_only=True,
-        label_range=needs.label_range,
-    )
+def _read_field(
+    field: str, path: Path, settings: FileSettings, needs: Needs, seen: set[str]
+) -> Array:
+    """From a file of its own, whose format is added to `seen`."""
+    if field != LABEL:
+        from dprr_mpi.data.columns.label_cells import DECODERS
+
+        as_numbers = Needs(numeric_labels=True, missing_labels=True)
+        numbers = _read_field(LABEL, path, settings, as_numbers, seen)
+        return DECODERS[field].from_array(numbers, needs, str(path))
+    needs = needs._replace(optional_labels=False, labels_only=True, categorical=None)
+    needs = needs._replace(features=None, columns=None, encoding=None)
     kind = formats.format_of(path, settings.encoding, single_column=True)
     seen.add(kind)
     if kind in formats.ARRAYS:
@@ -107,41 +114,29 @@ def _read_labels(path: Path, settings: FileSettings, needs: Needs, seen: set[str
 
 
 def _open_file(path: Path, settings: FileSettings, needs: Needs) -> Source:
-    weight_file = _label_file(path, settings.weight)
-    source = _open_labelled(
-        path, replace(settings, weight=None) if weight_file else settings, needs
+    sides = {f: side for f in FIELDS if (side := _side_file(path, getattr(settings, f)))}
+    is_table_model = needs.encoding is not None and needs.encoding.fills is not None
+    kind = settings.format or formats.format_of(
+        path, settings.encoding, LABEL in sides or is_table_model
     )
-    if not (weight_file and needs.weighted):
-        return source
-    from dprr_mpi.data.columns.label_cells import weights_from_array
-
-    as_numbers = Needs(numeric_labels=True, missing_labels=True)
-    numbers = _read_labels(weight_file, settings, as_numbers, source.formats)
-    return LabelledSource(source, None, weights_from_array(numbers, str(weight_file)))
-
-
-def _open_labelled(path: Path, settings: FileSettings, needs: Needs) -> Source:
-    label_file = _label_file(path, settings.label)
-    single_column = bool(label_file) or (
-        needs.encoding is not None and needs.encoding.fills is not None
-    )
-    kind = settings.format or formats.format_of(path, settings.encoding, single_column)
-    labels, seen = None, {kind}
-    if label_file and (label_file.exists() or not needs.optional_labels):
-        labels = _read_labels(label_file, settings, needs, seen)
-    if label_file:
-        settings = replace(settings, label=None)
+    seen = {kind}
+    fields = {
+        field: _read_field(field, side, settings, needs, seen)
+        for field, side in sides.items()
+        if needs.reads(field) and (side.exists() or not needs.optional_labels)
+    }
+    unset: dict[str, Any] = dict.fromkeys(sides)
+    settings = replace(settings, **unset)
+    if LABEL in sides:
         needs = needs._replace(labels_elsewhere=True)
-
-    source: Source
     if kind in formats.ARRAYS:
         from dprr_mpi.data.readers.variables import open_arrays
 
-        source, labels = open_arrays(path, kind, settings, needs, labels), None
+        source = open_arrays(path, kind, settings, needs, fields)
     else:
         source = _reader(path, kind, settings, needs)
     source.size, source.formats = path.stat().st_size, seen
-    return source if labels is None else LabelledSource(source, labels)
+    return PairedSource(source, fields) if fields else source
 
 
 def _reader(path: Path, kind: str, settings: FileSettings, needs: Needs) -> Source:
@@ -158,8 +153,9 @@ def _reader(path: Path, kind: str, settings: FileSettings, needs: Needs) -> Sour
 
         return (ParquetSource if kind == "parquet" else open_feather)(path, settings, needs)
     given = {"label": settings.label, "exclude": settings.exclude, "categorical": needs.categorical}
-    if settings.weight and needs.weighted:
-        raise InputError(f"--weight {settings.weight}: for LIBSVM data, name a file of weights")
+    for field in FIELDS[1:]:
+        if (key := getattr(settings, field)) and needs.reads(field):
+            raise InputError(f"{flag(field)} {key}: for LIBSVM data, name a file of {field}s")
     for setting, value in given.items():
         if value is not None and needs.features is None:
             raise InputError(

@@ -9,7 +9,7 @@ from dprr_mpi.common import values
 from dprr_mpi.common.arrays import Floats, Ints
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.data.rows import Rows
-from dprr_mpi.data.source import Block, Source
+from dprr_mpi.data.source import LABEL, Block, Source
 from dprr_mpi.kernels import draws
 
 LEVELS = np.array([5, 8, 5, 16, 5, 7, 14, 6, 5, 2, 2, 2, 5, 41])
@@ -39,7 +39,7 @@ class SyntheticSource(Source):
     def blocks(self) -> Iterator[Block]:
         for first in range(0, self._count, BLOCK_ROWS):
             size = min(BLOCK_ROWS, self._count - first)
-            yield Block(size, partial(self._rows, first), partial(self._labels, first))
+            yield Block(size, partial(self._rows, first), {LABEL: partial(self._labels, first)})
 
     def _features(self, rows: Ints, seed: int) -> Ints:
         cells = rows[:, None] * len(LEVELS) + np.arange(len(LEVELS))

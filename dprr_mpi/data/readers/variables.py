@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.errors import InputError
@@ -12,8 +13,7 @@ from dprr_mpi.data.columns import label_cells
 from dprr_mpi.data.columns.choice import LABEL_NAMES
 from dprr_mpi.data.readers import hdf5, matlab, numpy_files
 from dprr_mpi.data.readers.matrices import Matrix, MatrixSource
-from dprr_mpi.data.readers.side_files import LabelledSource
-from dprr_mpi.data.source import Needs, Source
+from dprr_mpi.data.source import FIELDS, LABEL, Needs, Source
 
 _READERS = {
     "npy": numpy_files.read_npy,
@@ -24,9 +24,9 @@ _READERS = {
 
 
 def open_arrays(
-    path: Path, kind: str, settings: FileSettings, needs: Needs, labels: Array | None
+    path: Path, kind: str, settings: FileSettings, needs: Needs, fields: dict[str, Array]
 ) -> Source:
-    """`labels` are those of another file."""
+    """`fields` has those of other files, and gets those among the variables."""
     variables = _READERS[kind](path)
     matrix = variables.pop(_features_name(path, variables, settings.matrix))
     if matrix.pickled:
@@ -34,12 +34,17 @@ def open_arrays(
     if len(matrix.shape) != 2:
         raise InputError(f"{path}: the features have shape {matrix.shape}, not rows by columns")
     notes: list[str] = []
-    weights = variables.pop(settings.weight or "", None)
-    settings = settings if weights is None else replace(settings, weight=None)
-    if not needs.labels_elsewhere:
-        name = _labels_name(path, variables, matrix, settings.label, notes)
-        labels = None if name is None else _as_labels(path, variables[name], needs)
-    if labels is not None and matrix.shape[0] != labels.size == matrix.shape[1]:
+    unset: dict[str, Any] = {f: None for f in FIELDS[1:] if getattr(settings, f) in variables}
+    for field in unset:
+        vector = variables.pop(getattr(settings, field))
+        if needs.reads(field):
+            fields[field] = _as_field(field, path, vector, needs)
+    if not needs.labels_elsewhere and (
+        name := _labels_name(path, variables, matrix, settings.label, notes)
+    ):
+        fields[LABEL] = _as_field(LABEL, path, variables[name], needs)
+        needs = needs._replace(labels_elsewhere=True)
+    if LABEL in fields and matrix.shape[0] != fields[LABEL].size == matrix.shape[1]:
         matrix = Matrix.of(matrix.whole().T)
         notes.append(f"{path}: read as one sample per column, which is what fits the labels")
     if matrix.shape[1] > settings.max_features:
@@ -48,16 +53,14 @@ def open_arrays(
             "--max-features raises it"
         )
     try:
-        source = MatrixSource(str(path), matrix, labels, settings, needs)
+        source = MatrixSource(str(path), matrix, replace(settings, **unset), needs)
     except InputError as error:
-        if labels is not None:
+        if LABEL in fields:
             raise
         others = f"; its other variables are {listing(list(variables))}" if variables else ""
         raise InputError(f"{error}{others}; --label also takes a file") from None
     source.notes += notes
-    if weights is None or not needs.weighted:
-        return source
-    return LabelledSource(source, None, label_cells.weights_from_array(weights.whole(), str(path)))
+    return source
 
 
 def read_label_array(path: Path, kind: str, needs: Needs) -> Array:
@@ -67,13 +70,13 @@ def read_label_array(path: Path, kind: str, needs: Needs) -> Array:
     name = _only(_named(variables, LABEL_NAMES), vectors, list(variables))
     if name is None:
         raise InputError(f"{path}: a file of labels needs one vector, or one named 'y'")
-    return _as_labels(path, variables[name], needs)
+    return _as_field(LABEL, path, variables[name], needs)
 
 
-def _as_labels(path: Path, matrix: Matrix, needs: Needs) -> Array:
-    labels = matrix.whole()
-    labels = labels.toarray() if hasattr(labels, "toarray") else labels
-    return label_cells.from_array(labels, needs, str(path))
+def _as_field(field: str, path: Path, matrix: Matrix, needs: Needs) -> Array:
+    values = matrix.whole()
+    values = values.toarray() if hasattr(values, "toarray") else values
+    return label_cells.DECODERS[field].from_array(values, needs, str(path))
 
 
 def _named(variables: dict[str, Matrix], names: tuple[str, ...]) -> list[str]:

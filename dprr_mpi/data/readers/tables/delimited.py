@@ -20,7 +20,7 @@ from dprr_mpi.data.readers.lines import LongLineError, TextFile
 from dprr_mpi.data.readers.tables.dialect import LONGEST_LINE, clean, decimal_mark, detect
 from dprr_mpi.data.readers.tables.source import Batch, TableSource
 from dprr_mpi.data.readers.tables.totals import calls_itself_a_total
-from dprr_mpi.data.source import Block, Needs
+from dprr_mpi.data.source import LABEL, Block, Needs
 from dprr_mpi.kernels.records import Records, WrongWidth
 
 if TYPE_CHECKING:
@@ -49,10 +49,9 @@ class DelimitedSource(TableSource):
         self.choose(names, len(self._used), settings, needs)
 
         numeric = [k for k in self.positions if k not in self._coded]
-        if self.label_column is not None and needs.numeric_labels:
-            numeric.append(self.label_column)
-        if self.weight_column is not None:
-            numeric.append(self.weight_column)
+        numeric += [
+            k for name, k in self.field_columns.items() if name != LABEL or needs.numeric_labels
+        ]
         mark, sure = decimal_mark(dialect, [self._used[k] for k in numeric], settings)
         if needs.encoding and mark == dialect.delimiter:
             # The training file's mark may not be this file's, and then 1.234 would be misread.

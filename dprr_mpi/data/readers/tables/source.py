@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,9 @@ from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.common.wording import listing
 from dprr_mpi.data.columns import label_cells
 from dprr_mpi.data.columns.cells import Cells, Column, Place
-from dprr_mpi.data.columns.choice import choose_columns, find_columns, plain_name, weight_column
+from dprr_mpi.data.columns.choice import choose_columns, find_columns, plain_name
 from dprr_mpi.data.columns.objects import Spelling
-from dprr_mpi.data.source import Block, Needs, Source
+from dprr_mpi.data.source import LABEL, Block, Needs, Source
 
 # What pandas calls an index or a column that has no name.
 _NO_NAME = re.compile(r"Unnamed: \d+(\.\d+)?|")
@@ -53,11 +54,14 @@ class TableSource(Source):
         self._spelling = Spelling(
             "," if settings.decimal == "comma" else ".", bool(settings.decimal)
         )
-        self.label_column, self.positions = choose_columns(self.name, names, width, settings, needs)
-        self.weight_column = weight_column(names, width, settings, needs)
+        self.field_columns, self.positions = choose_columns(
+            self.name, names, width, settings, needs
+        )
+        self.label_column = self.field_columns.get(LABEL)
         self.labelled, self.width = self.label_column is not None, len(self.positions)
-        if self.label_column is not None:
-            self.label = (names[self.label_column] if names else "") or str(self.label_column + 1)
+        if (label := self.label_column) is not None:
+            self.label = (names[label] if names else "") or str(label + 1)
+            self.label_title = f", column {label + 1}" + (f" ({self.label!r})" if names else "")
         self._excluded = find_columns(self.name, "", settings.exclude, names, width, must=False)
         self._coded = find_columns(
             self.name, "--categorical", needs.categorical, names, width, True
@@ -112,12 +116,8 @@ class TableSource(Source):
 
     def block(self, batch: Batch) -> Block:
         rows = _Decoded(self, batch, self._needs)
-        weights = None if self.weight_column is None else rows.weights
-        return Block(batch.size, rows.cells, rows.labels, rows.expect, weights)
-
-    def describe_label(self) -> str:
-        assert self.label_column is not None
-        return f"column {self.label_column + 1}" + (f" ({self.label!r})" if self._names else "")
+        fields = {name: partial(rows.field, name) for name in self.field_columns}
+        return Block(batch.size, rows.cells, fields, rows.expect)
 
 
 class _Decoded:
@@ -129,38 +129,29 @@ class _Decoded:
 
     def expect(self, picks: Ints) -> None:
         source, locate = self._source, self._batch.place
-        width, label, weight = len(source.positions), source.label_column, source.weight_column
-        others = list(dict.fromkeys(k for k in (label, weight) if k is not None))
+        width, others = len(source.positions), list(set(source.field_columns.values()))
         cells = self._batch.read(picks, source.positions + others)
-        if label is not None:
-            self._labels = self._targets(cells.column(width), picks)
-        if weight is not None:
-            column = cells.column(width + others.index(weight))
-            self._weights = label_cells.weights_from(
-                column, lambda row: str(locate(int(picks[row])))
-            )
+        self._fields = {
+            name: self._decoded(name, cells.column(width + others.index(column)), picks)
+            for name, column in source.field_columns.items()
+        }
         words = {k: own for k, own in cells.words.items() if k < width}
         self._picks = picks
         self._cells = Cells(cells.numbers[:, :width], words, lambda row: locate(int(picks[row])))
 
-    def _targets(self, column: Column, picks: Ints) -> Array:
-        def where(row: int) -> str:
-            return f"{self._batch.place(int(picks[row]))}, {self._source.describe_label()}"
-
-        return label_cells.from_column(column, self._needs, where)
+    def _decoded(self, name: str, column: Column, picks: Ints) -> Array:
+        title = self._source.label_title if name == LABEL else ""
+        return label_cells.DECODERS[name].from_column(
+            column, self._needs, lambda row: f"{self._batch.place(int(picks[row]))}{title}"
+        )
 
     def cells(self, picks: Ints) -> Cells:
         assert self._picks is not None
         whole = len(picks) == len(self._picks)
         return self._cells if whole else self._cells.take(np.searchsorted(self._picks, picks))
 
-    def labels(self, picks: Ints) -> Array:
-        assert self._source.label_column is not None
+    def field(self, name: str, picks: Ints) -> Array:
         if self._picks is None:
-            cells = self._batch.read(picks, [self._source.label_column])
-            return self._targets(cells.column(0), picks)
-        return np.asarray(self._labels[np.searchsorted(self._picks, picks)])
-
-    def weights(self, picks: Ints) -> Array:
-        assert self._picks is not None
-        return np.asarray(self._weights[np.searchsorted(self._picks, picks)])
+            cells = self._batch.read(picks, [self._source.field_columns[name]])
+            return self._decoded(name, cells.column(0), picks)
+        return np.asarray(self._fields[name][np.searchsorted(self._picks, picks)])
