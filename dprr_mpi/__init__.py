@@ -11,14 +11,14 @@ if TYPE_CHECKING:
     from dprr_mpi.api.linear import train, train_simulated
     from dprr_mpi.job.training import Epoch
     from dprr_mpi.methods.base import Method
-    from dprr_mpi.problem.losses import Loss
-    from dprr_mpi.problem.penalties import Penalty
+    from dprr_mpi.problem.losses.users import Loss
+    from dprr_mpi.problem.penalties.users import Penalty
     from dprr_mpi.problem.terms import Terms
     from dprr_mpi.results.folder import load_result
     from dprr_mpi.results.result import Result
     from dprr_mpi.studies.race import run_race
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DivergenceError",
@@ -45,9 +45,9 @@ __all__ = [
 # Loaded on first use: the commands must limit BLAS threads before anything imports NumPy.
 _HOMES = {
     "Epoch": "job.training",
-    "Loss": "problem.losses",
+    "Loss": "problem.losses.users",
     "Method": "methods.base",
-    "Penalty": "problem.penalties",
+    "Penalty": "problem.penalties.users",
     "Result": "results.result",
     "Terms": "problem.terms",
     "check_gradient": "api.checks",

@@ -1,6 +1,7 @@
 """scikit-learn estimators that train in the simulator. Only this module needs scikit-learn."""
 
 import warnings
+from contextlib import suppress
 from numbers import Integral
 from typing import Any, Self
 
@@ -19,8 +20,12 @@ except ImportError as error:
 
 from dprr_mpi.api.linear import train_simulated
 from dprr_mpi.common.arrays import Array, Floats
+from dprr_mpi.common.settings import ModelSettings
 from dprr_mpi.data.columns.label_cells import weights_from_array
-from dprr_mpi.problem.scores import expected, log_probabilities
+from dprr_mpi.problem.losses.base import BaseLoss
+from dprr_mpi.problem.losses.built_in import make_loss
+from dprr_mpi.problem.losses.softmax import log_probabilities
+from dprr_mpi.problem.losses.users import UsersLoss
 from dprr_mpi.results.result import Result, sigmoid
 
 __all__ = ["DPRRClassifier", "DPRRRegressor"]
@@ -67,6 +72,13 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse = True
         return tags
 
+    def _given_loss(self) -> Any:
+        return (self.settings or {}).get("loss") or self.loss or self._default_loss
+
+    def _loss(self) -> BaseLoss:
+        given = self._given_loss()
+        return make_loss(given, ModelSettings()) if isinstance(given, str) else UsersLoss(given)
+
     def _validated(self, *data: Any, **checks: Any) -> Any:
         """scikit-learn refuses NaN, but would drop a mask and take NaT for a number."""
         for item in data:
@@ -86,7 +98,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         given |= {
             "sample_weight": weights,
             "polish": True,
-            "loss": self.loss or self._default_loss,
+            "loss": self._given_loss(),
             "intercept": given.pop("fit_intercept"),
             "agents": min(self.agents, X.shape[0]),
             "seed": int(seed)
@@ -95,7 +107,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         }
         self.results_: list[Result] = [self._solve(X, y, given, others) for y in targets]
         if not classify and self.results_[0].schema.classes:
-            raise ValueError(f"the loss {self.loss} is for classification")
+            raise ValueError(f"the loss {self._given_loss()} is for classification")
         self.n_iter_ = max(result.info["final"]["epoch"] for result in self.results_)
         self.lam_ = np.array([result.info["lam"] for result in self.results_]).squeeze()[()]
         coefficients = np.vstack([result.weights for result in self.results_])
@@ -206,9 +218,10 @@ class DPRRClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
             weights = weights * factors[codes]
         positives = range(len(self.classes_)) if len(self.classes_) > 2 else [1]
         targets = [np.where(codes == positive, 1.0, -1.0) for positive in positives]
-        targets = [codes] if self.loss == "softmax" else targets
+        is_joint = self._loss().task == "many classes"
+        targets = [codes] if is_joint else targets
         self.coef_, self.intercept_ = self._train(X, targets, weights, classify=True)
-        if self.loss == "softmax":  # a shift of all intercepts is the same model
+        if is_joint:  # a shift of all intercepts is the same model
             self.intercept_ = self.intercept_ - self.intercept_.mean()
         if len(self.coef_) == 2:  # two classes have one margin
             self.coef_, self.intercept_ = np.diff(self.coef_, axis=0), np.diff(self.intercept_)
@@ -223,12 +236,13 @@ class DPRRClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         best = (margins > 0).astype(int) if margins.ndim == 1 else margins.argmax(axis=1)
         return np.asarray(self.classes_[best])
 
-    @available_if(lambda self: self.loss in (None, "logistic", "softmax"))  # type: ignore[untyped-decorator]
+    @available_if(lambda self: self._loss().has_probabilities)  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any) -> Floats:
         margins = self.decision_function(X)
         if margins.ndim == 1:
             return np.column_stack([sigmoid(-margins), sigmoid(margins)])
-        logs = margins if self.loss == "softmax" else -np.logaddexp(0, -margins)
+        is_joint = len(self.results_) == 1
+        logs = margins if is_joint else -np.logaddexp(0, -margins)
         return np.exp(log_probabilities(logs))
 
 
@@ -246,9 +260,11 @@ class DPRRRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         return self
 
     def predict(self, X: Any) -> Floats:
-        return expected(self._margins(X), self.loss)
+        margins = self._margins(X)
+        return self.results_[0].predictor.predict(margins)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.loss == "poisson"
+        with suppress(AttributeError, ValueError):  # `fit` refuses a bad loss
+            tags.target_tags.positive_only = self._loss().label_range is not None
         return tags

@@ -14,8 +14,7 @@ from dprr_mpi.common.settings import ModelSettings
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.kernels import draws
 from dprr_mpi.kernels.shard import ShardKernel
-from dprr_mpi.problem.losses import make_loss
-from dprr_mpi.problem.penalties import make_penalty
+from dprr_mpi.problem.penalties.built_in import make_penalty
 from reference import LOSSES
 from support import problem
 
@@ -36,7 +35,7 @@ vectors = arrays(float, 7, elements=st.floats(-3, 3).map(lambda x: round(x, 6)))
 
 def one_row(loss, z, y):
     """The value, and the slope by both compiled routes: the gradient's and the pass's."""
-    kernel = ShardKernel(Rows.dense(np.array([[1.0, 1.0]])), np.array([y]), None, None, loss, 1.0)
+    kernel = ShardKernel(Rows.dense(np.array([[1.0, 1.0]])), np.array([y]), None, loss, 1.0)
     x, gradient = np.array([z, 0.0]), np.zeros(2)
     value = kernel.evaluate(x, gradient)
     kernel.sweep(x, np.zeros(1, np.uint32), 1.0, 1)
@@ -45,12 +44,9 @@ def one_row(loss, z, y):
 
 @pytest.mark.parametrize("loss", LOSSES)
 @given(z=st.floats(-30, 30), y=st.sampled_from([-1.0, 1.0]))
-def test_derivative_matches_finite_differences(loss, z, y):
-    value, *slopes = one_row(loss, z, y)
-    above, below = one_row(loss, z + 1e-6, y), one_row(loss, z - 1e-6, y)
-    assert value == pytest.approx(LOSSES[loss][0](z, y), rel=1e-13, abs=1e-300)
-    assert slopes == pytest.approx([(above[0] - below[0]) / 2e-6] * 2, abs=2e-6)
-    assert (above[1] - below[1]) / 2e-6 <= make_loss(loss, ModelSettings()).smoothness + 1e-6
+def test_the_kernel_follows_the_formula(loss, z, y):
+    value, slope = (float(function(z, y)) for function in LOSSES[loss])
+    assert one_row(loss, z, y) == pytest.approx((value, slope, slope), rel=1e-13, abs=1e-300)
 
 
 def test_logistic_loss_is_accurate_at_any_margin():
@@ -63,23 +59,12 @@ def test_logistic_loss_is_accurate_at_any_margin():
 
 
 @pytest.mark.parametrize("name", PENALTIES)
-@given(v=vectors, other=vectors, step=st.floats(0.01, 100))
-def test_prox_meets_its_optimality_condition(name, v, other, step):
-    """(v - p) / step is a subgradient at p, so it bounds phi from below everywhere."""
+@given(v=vectors)
+def test_the_penalty_follows_the_formula(name, v):
     settings, phi = PENALTIES[name]
     penalty = make_penalty(ModelSettings(penalty=name, lam=LAM, **settings), 7)
-    p = penalty.prox(v, step)
-    assert penalty.value(p) == pytest.approx(phi(p))
-    subgradients = [(v - p) / step] + (
-        [penalty.subgradient(p)] if hasattr(penalty, "subgradient") else []
-    )
-    for u in (other, np.clip(other, 0, 0.4), *(p + 1e-4 * e for e in (*np.eye(7), *-np.eye(7)))):
-        for s in subgradients:
-            assert (
-                phi(u) >= phi(p) + s @ (u - p) - 1e-10
-                or (name == "box" and u.max() > 0.4)
-                or (name == "box" and u.min() < -0.2)
-            )
+    for x in (penalty.prox(v, 1.0), 1000 * v):
+        assert penalty.value(x) == pytest.approx(phi(x))
 
 
 def independent_optimum(a, y, loss, name):

@@ -7,8 +7,8 @@ import numpy as np
 
 from dprr_mpi.common.arrays import Floats, inner
 from dprr_mpi.common.errors import InputError
-from dprr_mpi.problem.penalties import Penalty
-from dprr_mpi.problem.terms import ShapedPenalty, Terms, TermsPart
+from dprr_mpi.problem.penalties.users import Penalty, ShapedPenalty
+from dprr_mpi.problem.terms import Terms, TermsPart
 
 DIRECTIONS = 8
 

@@ -8,7 +8,8 @@ import numpy as np
 from dprr_mpi.api import calls
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import DataSettings, FileSettings, Settings
-from dprr_mpi.job.assembly import Custom, agree
+from dprr_mpi.job.assembly import agree
+from dprr_mpi.job.custom import Custom, parse
 from dprr_mpi.job.models import Model
 from dprr_mpi.job.training import Epoch
 from dprr_mpi.methods.base import Method
@@ -16,8 +17,10 @@ from dprr_mpi.network.base import Network
 from dprr_mpi.network.simulated import SimulatedNetwork
 from dprr_mpi.problem.general import GeneralProblem
 from dprr_mpi.problem.guard import NotFiniteError
-from dprr_mpi.problem.penalties import Penalty, make_penalty
-from dprr_mpi.problem.terms import ShapedPenalty, SummedPart, Terms, TermsPart
+from dprr_mpi.problem.losses.built_in import LOSSES
+from dprr_mpi.problem.penalties.built_in import make_penalty
+from dprr_mpi.problem.penalties.users import Penalty, ShapedPenalty
+from dprr_mpi.problem.terms import SummedPart, Terms, TermsPart
 from dprr_mpi.results.result import Result
 
 if TYPE_CHECKING:
@@ -27,7 +30,7 @@ _FOR_LINEAR_MODELS = {
     *vars(DataSettings()),
     *vars(FileSettings()),
     "loss",
-    "huber_delta",
+    *(flag for kind in LOSSES.values() for flag in kind.flags),
     "folds",
     "init",
 }
@@ -83,7 +86,7 @@ def simulated(shards: Any, name: str, given: dict[str, Any]) -> Network:
 def parse_general(given: dict[str, Any], what: str) -> tuple[Settings, dict[str, Any]]:
     if misplaced := sorted(given.keys() & _FOR_LINEAR_MODELS):
         raise InputError(f"{', '.join(misplaced)}: only for a linear model, not for {what}")
-    return calls.parse(given | {"data": f"<{what}>", "loss": f"<{what}>"})
+    return parse(given | {"data": f"<{what}>", "loss": f"<{what}>"})
 
 
 def general_problem(
@@ -96,7 +99,9 @@ def general_problem(
 ) -> GeneralProblem:
     """The penalty sees the first entries of x, in this `shape`."""
     size = int(np.prod(shape))
-    chosen = ShapedPenalty(penalty, shape) if penalty else make_penalty(settings.model, size)
+    chosen = (
+        make_penalty(settings.model, size) if penalty is None else ShapedPenalty(penalty, shape)
+    )
     try:
         return GeneralProblem(network, parts, x0, size, chosen)
     except NotFiniteError as error:

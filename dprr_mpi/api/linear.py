@@ -12,13 +12,13 @@ from dprr_mpi.common.settings import FileSettings, checked
 from dprr_mpi.data.readers.memory import is_frame, open_memory
 from dprr_mpi.data.shards import Sources
 from dprr_mpi.data.source import LABEL, WEIGHT, Needs
-from dprr_mpi.job.assembly import Custom
+from dprr_mpi.job.custom import Custom, parse
 from dprr_mpi.job.training import Epoch
 from dprr_mpi.methods.base import Method
 from dprr_mpi.network.base import Network
 from dprr_mpi.network.simulated import SimulatedNetwork
-from dprr_mpi.problem.losses import Loss
-from dprr_mpi.problem.penalties import Penalty
+from dprr_mpi.problem.losses.users import Loss
+from dprr_mpi.problem.penalties.users import Penalty
 from dprr_mpi.results.result import Result
 
 if TYPE_CHECKING:
@@ -129,7 +129,7 @@ def _run(
 ) -> Result:
     if given.keys() & {"data", "test_data"}:
         raise InputError("pass the rows as X and y, and test rows as test=(X, y)")
-    settings, objects = calls.parse(given | {"data": "<X>", "test_data": test and "<test>"})
+    settings, objects = parse(given | {"data": "<X>", "test_data": test and "<test>"})
     custom = Custom(
         _sources(network, "X", features, fields, settings.files),
         None

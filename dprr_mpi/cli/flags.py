@@ -68,6 +68,22 @@ class Parser(argparse.ArgumentParser):
     def _print_message(self, message: str, file: object = None) -> None:
         raise Message(message)
 
+    def format_help(self) -> str:
+        """The names are looked up only now, since they need NumPy."""
+        from dprr_mpi.methods import METHODS
+        from dprr_mpi.problem.losses.built_in import LOSSES
+        from dprr_mpi.problem.penalties.built_in import PENALTIES
+
+        lists: dict[str, Iterable[str]] = {
+            "{methods}": METHODS,
+            "{losses}": LOSSES,
+            "{penalties}": PENALTIES,
+        }
+        for action in self._actions:
+            for mark, names in lists.items():
+                action.help = action.help and action.help.replace(mark, ", ".join(names))
+        return super().format_help()
+
     def add_ranks(self) -> None:
         self.add_argument("-n", "-np", metavar="M", help="start M ranks, in place of mpirun -n M")
 

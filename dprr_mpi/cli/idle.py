@@ -1,7 +1,7 @@
 """Finds flags that have no effect, and warns of them."""
 
 import sys
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from dprr_mpi.common.settings import FORMATS, flag
@@ -9,6 +9,9 @@ from dprr_mpi.data.readers.formats import ARRAYS
 from dprr_mpi.data.readers.paths import is_per_rank
 from dprr_mpi.methods import METHODS
 from dprr_mpi.network.topology.catalogue import UNSEEDED
+from dprr_mpi.problem.losses.built_in import LOSSES
+from dprr_mpi.problem.penalties.built_in import PENALTIES
+from dprr_mpi.results.record import Record
 
 Idle = tuple[str, str]  # names of flags, and the circumstance in which they do nothing
 
@@ -58,7 +61,7 @@ def in_reading(formats: Collection[str]) -> Iterator[Idle]:
             yield names, circumstance if formats else "on synthetic data; name a file with --data"
 
 
-def in_all(infos: Sequence[dict[str, Any]]) -> Iterator[Idle]:
+def in_all(infos: Sequence[Record]) -> Iterator[Idle]:
     """What has no effect in any of these runs, each given by its run.json."""
     each = [by_name(in_run(info)) for info in infos]
     for name, circumstance in each[0].items() if each else ():
@@ -66,7 +69,7 @@ def in_all(infos: Sequence[dict[str, Any]]) -> Iterator[Idle]:
             yield name, circumstance
 
 
-def in_run(info: dict[str, Any]) -> Iterator[Idle]:
+def in_run(info: Record) -> Iterator[Idle]:
     """`info` is the run's run.json."""
     yield from _in_model(info["flags"])
     yield from _in_method(info["flags"])
@@ -79,17 +82,18 @@ def in_run(info: dict[str, Any]) -> Iterator[Idle]:
 
 
 def _in_model(flags: dict[str, Any]) -> Iterator[Idle]:
-    penalty = flags["penalty"]
-    if penalty != "elastic-net":
-        yield "l1_ratio", f"with --penalty {penalty}"
-    if penalty in ("none", "box", "nonnegative"):
-        yield "lam", f"with --penalty {penalty}"
+    yield _unread(PENALTIES, flags["penalty"]), f"with --penalty {flags['penalty']}"
+    yield _unread(LOSSES, flags["loss"]), f"with the {flags['loss']} loss"
     if flags["lam"] == 0:
         yield "l1_ratio", "with --lam 0"
     if flags["lam"] != "cv":
         yield "folds", "without --lam cv"
-    if flags["loss"] != "huber":
-        yield "huber_delta", f"with the {flags['loss']} loss"
+
+
+def _unread(kinds: Mapping[str, Any], name: str) -> str:
+    """The flags that only the other losses, or penalties, read."""
+    read = {flag for kind in kinds.values() for flag in kind.flags}
+    return " ".join(sorted(read - set(kinds[name].flags)))
 
 
 def _in_method(flags: dict[str, Any]) -> Iterator[Idle]:

@@ -13,6 +13,7 @@ from dprr_mpi.common.errors import DprrError, InputError
 from dprr_mpi.common.settings import MOST_AGENTS, JobSettings, checked, flag
 from dprr_mpi.network.topology.catalogue import UNSEEDED, make_schedule
 from dprr_mpi.results.folder import PATH, as_columns, read_arrays, read_info, read_rows
+from dprr_mpi.results.record import Record
 from dprr_mpi.studies.optimum import PROBLEM_FLAGS, solve
 
 EXAMPLES = """\
@@ -84,7 +85,8 @@ def _draw_path(folders: list[str]) -> Any:
 
     if not _has_one_path(folders):
         raise InputError("--x lam draws one result folder, of a run with --lam cv")
-    return draw_path(read_arrays(Path(folders[0], PATH)), read_info(Path(folders[0]))["lam"])
+    path = read_arrays(Path(folders[0], PATH))
+    return draw_path(path, float(path["lam"][path["loss"].argmin()]))
 
 
 def _draw_runs(folders: list[str], axis: str, optimum: str | None, labels: str | None) -> Any:
@@ -133,22 +135,22 @@ def _is_above(optimum: float, reached: float) -> bool:
     return optimum > reached + 1e-9 * abs(reached)
 
 
-def _optima(infos: list[dict[str, Any]], lows: list[float]) -> list[float]:
+def _optima(infos: list[Record], lows: list[float]) -> list[float]:
     solved, optima = {}, []
     for info, low in zip(infos, lows, strict=True):
-        flags = info["flags"] | {"lam": info.get("lam", info["flags"]["lam"])}
+        flags = info["flags"] | {"lam": info["lam"]}
         problem = tuple(flags.get(name) for name in PROBLEM_FLAGS)
         if problem not in solved:
             solved[problem] = solve(flags, info["agents"])
         best = solved[problem]
-        same_shape = all(best.info[key] == info[key] for key in ("rows", "features"))
+        same_shape = (best.info["rows"], best.info["features"]) == (info["rows"], info["features"])
         if not same_shape or _is_above(best.objective, low):
             raise DprrError(f"{info['flags']['data']} has changed since the run")
         optima.append(best.objective)
     return optima
 
 
-def _labels(folders: list[str], infos: list[dict[str, Any]]) -> list[str]:
+def _labels(folders: list[str], infos: list[Record]) -> list[str]:
     """The method, and then whatever else tells the runs apart."""
     flags = [info["flags"] | {"agents": info["agents"]} for info in infos]
     labels = [str(own["method"]) for own in flags]

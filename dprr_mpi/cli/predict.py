@@ -25,13 +25,8 @@ from dprr_mpi.data.readers import paths
 from dprr_mpi.data.readers.opening import is_label_pattern, names_a_file, open_source
 from dprr_mpi.data.shards import read_whole
 from dprr_mpi.data.source import Source
-from dprr_mpi.problem.scores import (
-    all_scores,
-    describe_scores,
-    expected,
-    log_probabilities,
-    predicted_codes,
-)
+from dprr_mpi.problem.losses.softmax import log_probabilities
+from dprr_mpi.problem.scores import all_scores, describe_scores, predicted_codes
 from dprr_mpi.results import folder
 from dprr_mpi.results.result import Result, sigmoid
 from dprr_mpi.results.tables import as_text, is_standard_output, write_table
@@ -169,7 +164,7 @@ def _write_weights(result: Result, name: str) -> None:
 def _write_predictions(result: Result, margins: Floats, name: str) -> None:
     classes, columns = result.schema.classes, {}
     if classes is None:
-        columns["prediction"] = expected(margins, result.info["flags"]["loss"]).tolist()
+        columns["prediction"] = result.predictor.predict(margins).tolist()
     else:
         names = list(map(as_text, classes.names))
         columns["prediction"] = [names[code] for code in predicted_codes(margins).tolist()]
@@ -185,9 +180,7 @@ def _write_predictions(result: Result, margins: Floats, name: str) -> None:
 
 def _score(result: Result, margins: Floats, y: Floats) -> str:
     schema = result.schema
-    text = describe_scores(
-        all_scores(Alone(), schema, result.info["flags"]["loss"], [margins], [y])
-    )
+    text = describe_scores(all_scores(Alone(), schema, result.predictor, [margins], [y]))
     if schema.classes is None or len(schema.classes.names) > MOST_CONFUSED:
         return text
     names = [name[:20] for name in schema.classes.names]

@@ -24,9 +24,9 @@ _DEADLINES = ("time-limit", "SIGUSR1")  # the signal is how Slurm warns of one
 def _train(network: "Network", settings: Settings, wish: StopWish, arguments: Sequence[str]) -> int:
     # Imported only now, so that signals are caught while NumPy loads.
     from dprr_mpi.cli.console import Console
-    from dprr_mpi.job.assembly import Custom
+    from dprr_mpi.job.custom import Custom
     from dprr_mpi.job.running import Listener, run_job
-    from dprr_mpi.results.folder import FINISHED
+    from dprr_mpi.results.record import FINISHED
 
     gc.freeze()  # which also shortens every rank's exit
     gc.enable()

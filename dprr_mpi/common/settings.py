@@ -111,12 +111,9 @@ class ModelSettings:
         None,
         values.text,
         "NAME",
-        "logistic, softmax, squared-hinge, squared, huber or poisson (default: logistic for two "
-        "classes, softmax for more)",
+        "{losses} (default: logistic for two classes, softmax for more)",
     )
-    penalty: str = option(
-        "l1", values.text, "NAME", "l1, elastic-net, group-l1, nonnegative, box or none"
-    )
+    penalty: str = option("l1", values.text, "NAME", "{penalties}")
     lam: float | str = option(
         5e-4, values.lam, "X", "the weight of --penalty (L1 unless given), or cv to choose it"
     )
@@ -138,8 +135,7 @@ class MethodSettings:
         "dpg-rr",
         values.text,
         "NAME",
-        "dpg-rr, dpg-vr, dpg-sg, dpg-ig, prox-g, dgm, next, dsgd, gt-saga, d-rr, pg-extra, nids or "
-        "admm",
+        "{methods}",
     )
     epochs: int = option(200, values.whole(1), "T", "passes over the data")
     batch_size: int = option(1, values.whole(1), "B", "rows per gradient step")
@@ -228,13 +224,13 @@ class Settings:
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> "Settings":
         """Check values given by setting name. None stands for the default."""
-        checked = {name: _check(name, value) for name, value in given.items()}
-        return cls(
-            *(
-                part(**{f.name: v for f in fields(part) if (v := checked.get(f.name)) is not None})
-                for part in PARTS
-            )
-        )
+        return cls.stored({name: _check(name, value) for name, value in given.items()})
+
+    @classmethod
+    def stored(cls, flat: Mapping[str, Any]) -> "Settings":
+        """From values that were checked before."""
+        given = {name: value for name, value in flat.items() if value is not None}
+        return cls(*(part(**{k: given[k] for k in given.keys() & vars(part())}) for part in PARTS))
 
     def changed(self) -> set[str]:
         """The names of those that differ from their defaults."""

@@ -2,14 +2,13 @@
 
 import math
 import shlex
-from typing import Any
 
 import numpy as np
 
 from dprr_mpi.common.wording import counted, joined
 from dprr_mpi.data.readers import paths
 from dprr_mpi.job.assembly import Assembly
-from dprr_mpi.problem.linear import LinearProblem
+from dprr_mpi.results.record import Record
 
 MANY_ROUNDS = 500_000
 FAR, ROUNDING = 0.005, 1e-12  # shares of the objective, and of that at the start
@@ -17,7 +16,7 @@ MANY_BYTES = 2**28  # read for nothing by all ranks together
 
 
 def advise(run: Assembly) -> list[str]:
-    notes = [*run.data.notes, *(run.test.notes if run.test else ())]
+    notes = [*run.notes, *run.data.notes, *(run.test.notes if run.test else ())]
     notes += filter(None, (_scale(run), _rounds(run), _push_sum(run)))
     notes += filter(None, [run.method.caveat(run.network.schedule)])
     return notes + _files(run)
@@ -41,15 +40,13 @@ def _files(run: Assembly) -> list[str]:
     return notes
 
 
-def unconverged(info: dict[str, Any]) -> str | None:
+def unconverged(info: Record) -> str | None:
     """Speaks only if a lower objective was found, so it raises no false alarm."""
     if "lowest_objective_found" not in info:
         return None
-    flags, objective, lowest = (
-        info["flags"],
-        info["final"]["objective"],
-        info["lowest_objective_found"],
-    )
+    flags = info["flags"]
+    objective = info["final"]["objective"]
+    lowest = info["lowest_objective_found"]
     if objective - lowest <= max(FAR * abs(lowest), ROUNDING * abs(info["objective_at_start"])):
         return None
     remedies = ["a smaller --tol" if info["stopped"] == "tol" else "more --epochs"]
@@ -66,12 +63,7 @@ def unconverged(info: dict[str, Any]) -> str | None:
 
 
 def _scale(run: Assembly) -> str | None:
-    problem = run.method.problem
-    if not isinstance(problem, LinearProblem):
-        return None
-    sizes = np.sqrt(
-        problem.curvature.diagonal[: problem.features : problem.outputs] / problem.loss.smoothness
-    )
+    sizes = run.model.problem.feature_sizes()
     used = np.sort(sizes[sizes > 0])
     if run.settings.data.scale or not len(used):
         return None

@@ -2,22 +2,22 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dprr_mpi import __version__
-from dprr_mpi.common.arrays import Array, Floats
+from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import from_each
 from dprr_mpi.common.settings import Settings, differences
 from dprr_mpi.data.dataset import Dataset
 from dprr_mpi.data.shards import Watcher, unwatched
+from dprr_mpi.job.custom import Custom
 from dprr_mpi.job.metrics import Meter
-from dprr_mpi.job.models import Custom, Model, linear_model
+from dprr_mpi.job.models import Model, linear_model
 from dprr_mpi.job.training import Training
-from dprr_mpi.job.tuning.journal import Journal
 from dprr_mpi.methods import find_method
 from dprr_mpi.methods.base import Method
 from dprr_mpi.methods.dpg_vr import DpgVr
@@ -26,11 +26,8 @@ from dprr_mpi.network.base import Network
 from dprr_mpi.network.neighbours import Neighbours
 from dprr_mpi.network.topology.catalogue import make_schedule
 from dprr_mpi.network.topology.rounds import make_rule
-from dprr_mpi.problem.linear import LinearProblem
-from dprr_mpi.problem.penalties import Penalty, check_penalty, make_penalty
+from dprr_mpi.problem.penalties.built_in import find_penalty
 from dprr_mpi.results.folder import load_result
-
-__all__ = ["Assembly", "Custom", "agree", "assemble"]
 
 # May differ from host to host.
 _PER_RANK = ("checkpoint_dir", "progress", "time_limit")
@@ -46,6 +43,7 @@ class Assembly(NamedTuple):
     method: Method
     rounds: str
     checksums: dict[str, Any]
+    notes: list[str]
 
     @property
     def data(self) -> Dataset:
@@ -90,58 +88,21 @@ class Assembly(NamedTuple):
             choice = method.auto_step() if choice == "auto" else method.theory_step()
         return float(choice)
 
-    def use_lam(self, lam: float) -> None:
-        self.model.problem.penalty = self._penalty_at(lam)
-
-    def _penalty_at(self, lam: float) -> Penalty:
-        schema = self.data.schema
-        return make_penalty(replace(self.settings.model, lam=lam), schema.features, schema.outputs)
-
-    def cross_validate(self, journal: Journal) -> dict[str, Array]:
-        """Return the arrays of path.npz."""
-        from dprr_mpi.job.tuning.cross_validation import CrossValidation, dense_rows
-
-        network, problem, schema = self.network, self.model.problem, self.data.schema
-        assert isinstance(problem, LinearProblem)
-        suits_dpg_vr = isinstance(self.method, DpgVr) or self.rounds.startswith("chebyshev:")
-        rounds = self.rounds if suits_dpg_vr else DpgVr.rounds
-        mix = Neighbours(network, make_rule(rounds, network.schedule))
-        found = CrossValidation(
-            network, mix, problem, self._penalty_at, self.settings, journal
-        ).run()
-        network.clock = network.bytes_sent = problem.gradients = 0
-        path = {name: found[name] for name in ("lam", "loss", "spread")}
-        ends, is_weight = (
-            np.cumsum(found["model_counts"]),
-            found["model_entries"] < problem.features,
-        )
-        path["nonzeros"] = np.array([own.sum() for own in np.split(is_weight, ends[:-1])])
-        if network.leads:
-            models = map(schema.to_user_units, dense_rows(found, "model", problem.width))
-            path["weights"], path["intercept"] = map(np.array, zip(*models, strict=True))
-        return path
-
-    def searched_step(self, x: Floats, journal: Journal) -> float:
-        from dprr_mpi.job.tuning.step_search import StepSearch
-
-        network, problem, epochs = self.network, self.model.problem, self.settings.method.epochs
-        self.method.x = x
-        new_method = partial(self._started, x, trial=True)
-        step = StepSearch(network, new_method, self.method.auto_step(), epochs, journal).run()
-        network.clock = network.bytes_sent = problem.gradients = 0
-        return step
-
-    def _started(self, x: Floats, step: float, trial: bool = False) -> Method:
+    def started(self, x: Floats, step: float, trial: bool = False) -> Method:
+        """Return the method as before its first epoch. A trial gets one of its own."""
         method = self.method
         if trial:
             method = type(method)(method.problem, method.mix, method.settings)
-        method.x, method.step = x.copy(), step
-        method.setup()
+        method.x = x.copy()
+        method.step = step
+        self.network.reset()
+        method.problem.reset()
+        method._insight().reset()
         return method
 
     def training(self, x: Floats, step: float) -> Training:
         meter = Meter(self.network, self.model.problem, self.model.scorer)
-        return Training(self.network, self._started(x, step), meter, self.data.schema.shaped)
+        return Training(self.network, self.started(x, step), meter, self.data.schema.shaped)
 
 
 def agree(network: Network, facts: dict[str, Any]) -> None:
@@ -151,6 +112,18 @@ def agree(network: Network, facts: dict[str, Any]) -> None:
         raise InputError(f"the ranks disagree: on rank {rank} {'; '.join(changes)} as on rank 0")
 
 
+def _compared_objects(network: Network, custom: Custom) -> tuple[dict[str, Any], list[str]]:
+    """Return rank 0's fingerprints, and notes on other ranks'. A difference is not refused, since
+    an object may keep records of its own rank."""
+    first, notes = {}, []
+    for name, fingerprint in custom.fingerprints().items():
+        each = from_each(network, fingerprint)
+        first[name] = each[0]
+        if others := [k for k, found in enumerate(each) if found["values"] != each[0]["values"]]:
+            notes.append(f"the {name} holds other values on rank {others[0]} than on rank 0")
+    return first, notes
+
+
 def assemble(
     network: Network, settings: Settings, custom: Custom, watcher: Watcher = unwatched
 ) -> Assembly:
@@ -158,7 +131,7 @@ def assemble(
     agree(network, shared | {"the version": __version__, "a callback": bool(custom.callback)})
     kind = custom.method or find_method(settings.method.method)
     if custom.penalty is None:
-        check_penalty(settings.model)
+        find_penalty(settings.model)
     topology = settings.network.topology if custom.topology is None else custom.topology
     schedule = make_schedule(
         topology, network.size, settings.method.seed, settings.network.drop_rate
@@ -167,6 +140,7 @@ def assemble(
     checksums: dict[str, Any] = {"schedule": schedule.sample.checksum()}
     agree(network, {"the schedule's checksum": checksums["schedule"]})
 
+    checksums["objects"], notes = _compared_objects(network, custom)
     model = (
         custom.model()
         if custom.model
@@ -175,7 +149,7 @@ def assemble(
     settings = replace(
         settings, model=replace(settings.model, loss=model.loss or settings.model.loss)
     )
-    if settings.model.lam == "cv" and (custom.penalty or not model.problem.is_linear):
+    if settings.model.lam == "cv" and (custom.penalty is not None or not model.problem.is_linear):
         raise InputError("--lam cv needs a linear model and a built-in penalty")
     rounds = settings.network.rounds or kind.rounds
     check_needs(settings.method.method, kind.needs, model.problem, schedule)
@@ -184,8 +158,8 @@ def assemble(
     if rounds.startswith("chebyshev:"):
         check_needs(f"--rounds {rounds}", (UNDIRECTED, FIXED), model.problem, schedule)
     if settings.method.gap:
-        from dprr_mpi.problem.duality import check_has_gap
-
-        check_has_gap(model.problem)
+        model.problem.check_has_gap()
     method = kind(model.problem, Neighbours(network, make_rule(rounds, schedule)), settings.method)
-    return Assembly(network, settings, custom, model, method, rounds, checksums | model.checksums)
+    return Assembly(
+        network, settings, custom, model, method, rounds, checksums | model.checksums, notes
+    )

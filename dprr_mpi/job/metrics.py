@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dprr_mpi.common.arrays import Floats, row_inner
-from dprr_mpi.methods.base import Report
+from dprr_mpi.methods.insight import Report
 from dprr_mpi.network.base import Network
-from dprr_mpi.problem.linear import LinearProblem
 from dprr_mpi.problem.problem import Problem
 from dprr_mpi.problem.scores import Scorer
 
@@ -95,7 +94,7 @@ class Meter:
             """The gradients of the f_j."""
             if report is None or gradients is not None:
                 return np.asarray(problem.weight * np.asarray(gradients))
-            if isinstance(problem, LinearProblem) and report.problem is not problem:
+            if report.problem is not problem:
                 return problem.anchor_gradients(report.rows)
             return report.gradients
 
@@ -103,7 +102,7 @@ class Meter:
 
     @property
     def _is_sparse(self) -> bool:
-        return self._problem.width >= WIDE and self._problem.threshold > 0
+        return self._problem.width >= WIDE and self._problem.penalty.is_sparse
 
     def _gradient(self, x: Floats, own: Floats, everywhere: bool = True) -> Floats:
         """The mean gradient. On a wide problem it is left 0 where that changes no certificate, and
@@ -111,9 +110,9 @@ class Meter:
         problem = self._problem
         if not self._is_sparse:
             return self._network.sum(own) / self._network.size
-        matters = problem.pressure(x) > 0
+        matters = problem.is_used(x)
         if everywhere:
-            pressed = [problem.pressure(gradient) > problem.threshold for gradient in own]
+            pressed = [problem.excess(gradient) > 0 for gradient in own]
             matters |= self._network.union(np.array(pressed))
         unpenalised = np.arange(problem.features, problem.width)
         return self._mean_on(own, np.append(np.flatnonzero(matters), unpenalised))
@@ -139,10 +138,10 @@ class Meter:
             found["residual"] = estimate[0].residual(*estimate[1:])
             if goals.tol and found["residual"] < goals.tol:
                 found["residual"] = problem.residual(x, whole())
-        if goals.gap and isinstance(problem, LinearProblem):
-            from dprr_mpi.problem.duality import duality_gap, least_gap
+        if goals.gap:
+            from dprr_mpi.problem.duality import least_gap
 
             if goals.exact or least_gap(*estimate) <= goals.gap * abs(objective):
-                gap = duality_gap(self._network, problem, x, lambda own: self._gradient(x, own))
+                gap = problem.duality_gap(x, lambda own: self._gradient(x, own))
                 found["duality_gap"] = gap
         return found

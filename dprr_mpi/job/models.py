@@ -1,25 +1,24 @@
 """What is to be fitted, whatever the method: the problem, its data, and how it is scored."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from time import perf_counter
 from typing import Any, NamedTuple
 
-from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.capacity import check_memory
 from dprr_mpi.common.settings import Settings
 from dprr_mpi.common.wording import counted
 from dprr_mpi.data.dataset import Dataset, Task, load_training
 from dprr_mpi.data.readers.opening import open_sources, refuse_shared_labels
 from dprr_mpi.data.schema import Schema
-from dprr_mpi.data.shards import Sources, Watcher
-from dprr_mpi.data.source import LabelRange, Needs
-from dprr_mpi.job.training import Epoch
-from dprr_mpi.methods.base import Method
+from dprr_mpi.data.shards import Watcher
+from dprr_mpi.data.source import Needs
+from dprr_mpi.job.custom import Custom
 from dprr_mpi.network.base import Network
 from dprr_mpi.problem.linear import LinearProblem
-from dprr_mpi.problem.losses import CompiledLoss, Loss, make_loss
-from dprr_mpi.problem.penalties import Penalty, make_penalty
+from dprr_mpi.problem.losses.base import BaseLoss
+from dprr_mpi.problem.losses.built_in import default_loss, make_loss
+from dprr_mpi.problem.penalties.base import BasePenalty
+from dprr_mpi.problem.penalties.built_in import make_penalty
 from dprr_mpi.problem.problem import Problem
 from dprr_mpi.problem.scores import LinearScorer, Scorer
 
@@ -44,61 +43,56 @@ class Model(NamedTuple):
         return cls(problem, scorer, data, None, {"data": checksum, "test_data": None})
 
 
-class Custom(NamedTuple):
-    """Objects from the Python API. Each takes the place of the setting with its name, and `model`
-    that of a linear model."""
-
-    data: Callable[[Needs], Sources] | None = None
-    test_data: Callable[[Needs], Sources] | None = None
-    loss: Loss | None = None
-    penalty: Penalty | None = None
-    topology: Any = None
-    method: type[Method] | None = None
-    init: Floats | None = None
-    callback: Callable[[Epoch], object] | None = None
-    model: Callable[[], Model] | None = None
-
-
 def linear_model(
     network: Network, settings: Settings, custom: Custom, watcher: Watcher, rough: bool
 ) -> Model:
-    name, start = settings.model.loss, perf_counter()
-    loss: Loss | CompiledLoss = custom.loss or make_loss(name or "logistic", settings.model)
-    task: Task = "two classes" if getattr(loss, "classification", False) else "numbers"
-    if name in (None, "softmax"):
-        task = "many classes" if name else "any classes"
-    data, test = _load(network, settings, custom, task, watcher)
+    start = perf_counter()
+    loss = _given_loss(settings, custom)
+    data, test = _load(network, settings, custom, loss, watcher)
     schema, agents = data.schema, len(network.agents)
     check_memory(
         BYTES_PER_WEIGHT * agents * schema.width,
         f"{counted(agents, 'agent')} with {counted(schema.width, 'weight')} each",
         "use fewer --agents" if agents > 1 else "use fewer features",
     )
-    if schema.outputs > 1:
-        name, loss = "softmax", make_loss("softmax", settings.model)
-    name = name or "logistic"
+    loss = loss or default_loss(schema.outputs, settings.model)
     checksums = {
         name: dataset and network.allgather([shard.checksum() for shard in dataset.shards])
         for name, dataset in (("data", data), ("test_data", test))
     }
     load_seconds = perf_counter() - start
-    penalty = custom.penalty or make_penalty(
-        replace(settings.model, loss=name), schema.features, schema.outputs
+    problem = LinearProblem(network, data, loss, _penalty(settings, custom, schema), rough)
+    scorer = LinearScorer(test, loss) if test else None
+    return Model(
+        problem, scorer, data, test, checksums, load_seconds, settings.model.loss or loss.name
     )
-    problem = LinearProblem(network, data, loss, penalty, rough)
-    scorer = LinearScorer(test, name) if test else None
-    return Model(problem, scorer, data, test, checksums, load_seconds, name)
+
+
+def _given_loss(settings: Settings, custom: Custom) -> BaseLoss | None:
+    if custom.loss is not None:
+        from dprr_mpi.problem.losses.users import UsersLoss
+
+        return UsersLoss(custom.loss)
+    return make_loss(settings.model.loss, settings.model) if settings.model.loss else None
+
+
+def _penalty(settings: Settings, custom: Custom, schema: Schema) -> BasePenalty:
+    if custom.penalty is not None:
+        from dprr_mpi.problem.penalties.users import UsersPenalty
+
+        return UsersPenalty(custom.penalty)
+    return make_penalty(settings.model, schema.features, schema.outputs)
 
 
 def _load(
-    network: Network, settings: Settings, custom: Custom, task: Task, watcher: Watcher
+    network: Network, settings: Settings, custom: Custom, loss: BaseLoss | None, watcher: Watcher
 ) -> tuple[Dataset, Dataset | None]:
     files, given, seed = settings.files, settings.data, settings.method.seed
     if given.test_data not in (None, given.data) and not (given.test_label or custom.data):
         both = f"{given.data} and {given.test_data}"
         refuse_shared_labels(files.label, both, "pass --test-label too, or ")
-    counts = LabelRange(lambda y: y < 0, "is negative, and this loss fits counts")
-    allowed = counts if settings.model.loss == "poisson" else None
+    task: Task = loss.task if loss else "any classes"
+    allowed = loss.label_range if loss else None
     needs = Needs(
         task == "numbers", categorical=given.categorical, label_range=allowed, weighted=True
     )

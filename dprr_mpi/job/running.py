@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,19 +13,21 @@ from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import from_each
 from dprr_mpi.common.settings import Settings
+from dprr_mpi.common.state import State, merged
 from dprr_mpi.data.source import Source
 from dprr_mpi.job import summary
-from dprr_mpi.job.assembly import Assembly, Custom, assemble
+from dprr_mpi.job.assembly import Assembly, assemble
+from dprr_mpi.job.custom import Custom
 from dprr_mpi.job.metrics import Metrics
 from dprr_mpi.job.resuming import same_run
-from dprr_mpi.job.resuming.saved import find_saved
+from dprr_mpi.job.resuming.saved import find_saved, take_over_searches
 from dprr_mpi.job.training import MODELLED, Observers, Training
 from dprr_mpi.job.tuning.journal import Interrupted, Journal
 from dprr_mpi.job.tuning.preparation import Preparation
 from dprr_mpi.network.base import Network
 from dprr_mpi.results import folder, output
 from dprr_mpi.results.checkpoints import Checkpoints
-from dprr_mpi.results.folder import FINISHED
+from dprr_mpi.results.record import FINISHED, Record
 from dprr_mpi.results.result import Result
 
 
@@ -36,7 +38,9 @@ class Listener:
 
     def searching(self, text: str) -> None: ...
 
-    def prepared(self, info: dict[str, Any]) -> None: ...
+    def warn(self, note: str) -> None: ...
+
+    def prepared(self, info: Record) -> None: ...
 
     def started(self, run: Assembly, training: Training, path: Path | None) -> None: ...
 
@@ -95,6 +99,7 @@ class _Job:
         self._info = summary.describe(run)
         self._rows: list[Metrics] = []
         self._path: Path | None = None
+        self._has_result = False
         self._output: output.Output | None = None
         self._checkpoints: Checkpoints | None = None
 
@@ -105,7 +110,9 @@ class _Job:
         # First, so that a bad --init or --step neither creates nor clears a folder.
         x = None if job.resume else self._checked_start()
         earlier = None if stack is None else self._open(stack)
-        if earlier and same_run.is_complete(earlier, self._info):
+        for doubt in same_run.doubts(earlier, self._info) if earlier else ():
+            listener.warn(doubt)
+        if earlier and self._has_result and same_run.is_complete(earlier, self._info):
             return Outcome(self._path, None)
         saved = None
         if job.resume and self._checkpoints:
@@ -117,9 +124,9 @@ class _Job:
         out = self._output.path if self._output else None
         preparation = Preparation(run, self._info, journal, out, self._describe)
         if earlier:
-            preparation.go_on_from(earlier, x)
+            take_over_searches(run, earlier, self._info, journal, out)
         try:
-            step = preparation.step(x)
+            step = preparation.step(x, earlier["step"] if earlier else None)
         except Interrupted as stop:
             return self._stop_searching(x, str(stop))._replace(is_stuck=not journal.has_grown)
         searching = perf_counter() - began if journal.has_grown else 0.0
@@ -146,7 +153,8 @@ class _Job:
         searching: float,
     ) -> Outcome:
         run, job = self._run, self._job
-        self._info["step"], first = training.method.step, training.epoch
+        self._info["step"] = training.method.step
+        first = training.epoch
         if self._output:
             self._rows = self._output.begin(self._info, self._extra_columns(), training.epoch)
         listener.started(run, training, self._path)
@@ -159,11 +167,12 @@ class _Job:
         )
         reason = training.run(observers, job.metrics_every, job.checkpoint_every)
         before = {"load": run.model.load_seconds, "setup": setup, "search": searching}
-        info, mean, average = summary.conclude(run, training, reason, before)
-        outcome = self._finish(self._info | info, training.method.x, mean, average)
+        info = self._info | {"stopped": reason}
+        mean, average = summary.conclude(run, training, info, before)
+        outcome = self._finish(info, training.method.x, mean, average)
         return outcome._replace(is_stuck=training.epoch == first and reason not in FINISHED)
 
-    def _finish(self, info: dict[str, Any], x: Floats, mean: Floats, average: Floats) -> Outcome:
+    def _finish(self, info: Record, x: Floats, mean: Floats, average: Floats) -> Outcome:
         iterates = summary.all_iterates(self._network, x)
         # A command only writes them, so its rank 0 need not hold them all.
         if self._keeps_iterates or self._output is None:
@@ -179,15 +188,16 @@ class _Job:
             self._output.describe(info)
         return Outcome(self._path, result)
 
-    def _open(self, stack: ExitStack) -> dict[str, Any] | None:
+    def _open(self, stack: ExitStack) -> Record | None:
         """Take the folder. Return the run.json of the run to be resumed, if there is one."""
         network, job = self._network, self._job
-        facts: tuple[Path, str, bool, dict[str, Any] | None] = Path(), "", False, None
+        facts: tuple[Path, str, bool, bool, Record | None] = Path(), "", False, False, None
         if network.leads:
-            self._output = own = output.Output(job, stack)
-            earlier = output.earlier_run(own.path) if job.resume else None
-            facts = own.path, own.unique_name, (own.path / folder.INFO).exists(), earlier
-        self._path, name, used, earlier = network.from_leader(facts)
+            self._output = output.Output(job, stack)
+            path, name = self._output.path, self._output.unique_name
+            earlier = output.earlier_run(path) if job.resume else None
+            facts = path, name, (path / folder.INFO).exists(), output.has_result(path), earlier
+        self._path, name, used, self._has_result, earlier = network.from_leader(facts)
         where = Path(job.checkpoint_dir, name) if job.checkpoint_dir else self._path / "checkpoints"
         self._checkpoints = Checkpoints(network, where)
         if earlier:
@@ -227,8 +237,8 @@ class _Job:
 
     def _write_checkpoint(self, training: Training) -> None:
         assert self._checkpoints is not None
-        run = {"run": same_run.identity(self._info)}
-        states = [(numbers | run, arrays) for numbers, arrays in training.snapshot()]
+        run = State({"run": same_run.identity(self._info)}, {})
+        states = [merged([state, run]) for state in training.snapshot()]
         self._checkpoints.save(training.epoch, states)
 
     def _save(self, training: Training) -> None:

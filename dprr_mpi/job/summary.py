@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -13,16 +12,16 @@ from dprr_mpi.job.assembly import Assembly
 from dprr_mpi.job.metrics import Goals
 from dprr_mpi.job.training import Training
 from dprr_mpi.network.base import Network
-from dprr_mpi.problem.linear import LinearProblem
-from dprr_mpi.problem.scores import LinearScorer
 from dprr_mpi.results import folder
+from dprr_mpi.results.record import Record
 
 
-def describe(run: Assembly) -> dict[str, Any]:
+def describe(run: Assembly) -> Record:
     network, method = run.network, run.method
     versions = {"dprr_mpi": __version__, "python": sys.version.split()[0], "numpy": np.__version__}
     if network.library:
         versions["mpi4py"] = sys.modules["mpi4py"].__version__
+    lam = run.settings.model.lam
     flags = run.settings.flat() | {"rounds": run.rounds}
     if flags["step_decay"] is None and method.decay in ("none", "sqrt", "inverse"):
         flags["step_decay"] = method.decay
@@ -31,7 +30,7 @@ def describe(run: Assembly) -> dict[str, Any]:
         "stopped": None,
         "checkpointed": False,
         "flags": flags,
-        "lam": None if flags["lam"] == "cv" else flags["lam"],
+        "lam": None if isinstance(lam, str) else lam,
         "step": None,
         "search": {},
         "regrouped": [],
@@ -51,40 +50,37 @@ def describe(run: Assembly) -> dict[str, Any]:
 
 
 def conclude(
-    run: Assembly, training: Training, reason: str, before: dict[str, float]
-) -> tuple[dict[str, Any], Floats, Floats]:
-    """Return more of run.json, the mean iterate and the average one. `before` holds the seconds of
-    what came before training."""
+    run: Assembly, training: Training, info: Record, before: dict[str, float]
+) -> tuple[Floats, Floats]:
+    """Complete `info`, and return the mean iterate and the average one. `before` holds the seconds
+    of what came before training."""
     network, meter, x = run.network, training.meter, training.method.x
     times = from_each(network, training.seconds)
     seconds = {part: sum(own[part] for own in times) / len(times) for part in training.seconds}
     seconds |= network.from_leader(before | {"train": training.seconds["train"]})
 
-    report, problem = training.report(), run.model.problem
+    report, problem = training.insight.report(), run.model.problem
     final = meter.measure(x, Goals(gap=run.settings.method.gap, exact=True), report)
     mean = x[0].copy() if report else meter.mean(x)
-    if isinstance(run.model.scorer, LinearScorer):
+    if run.model.scorer:
         final = run.model.scorer.final_scores(network, mean) | final
     average = meter.mean(training.x_sum) / training.epoch if training.epoch else mean
     origin = problem.for_each_agent(training.origin)
-    info: dict[str, Any] = {
-        "stopped": reason,
-        "final": {"epoch": training.epoch} | final,
-        "seconds": seconds,
-        "objective_at_x_avg": meter.objective(average),
-        "objective_at_start": training.baseline,
-        "residual_at_zero": meter.measure(origin, Goals(exact=True))["residual"],
-    }
-    if isinstance(problem, LinearProblem) and reason in ("epochs", "tol"):
+    info["final"] = {"epoch": training.epoch} | final
+    info["seconds"] = seconds
+    info["objective_at_x_avg"] = meter.objective(average)
+    info["objective_at_start"] = training.baseline
+    info["residual_at_zero"] = meter.measure(origin, Goals(exact=True))["residual"]
+    if problem.is_linear and info["stopped"] in ("epochs", "tol"):
         from dprr_mpi.job.verdict import lowest_objective_nearby
 
         passes = max(training.epoch, int(final["gradients"]) // problem.total)
-        lowest = lowest_objective_nearby(network, problem, mean, passes, network.clock)
+        lowest = lowest_objective_nearby(network, problem, mean, passes)
         info["lowest_objective_found"] = min(lowest, final["objective"])
     summed = np.zeros((len(x), 1))
     summed[0] = network.bytes_summed + sum(map(_packed_bytes, x[network.leads :]))
     info["monitoring_bytes"] = int(network.sum(summed).item())
-    return info, mean, average
+    return mean, average
 
 
 def _packed(x: Floats) -> tuple[Ints | None, Floats]:

@@ -4,20 +4,20 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
-from operator import attrgetter
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dprr_mpi.common.arrays import Array, Floats
+from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.errors import DivergenceError
 from dprr_mpi.common.group import from_each
+from dprr_mpi.common.state import State, Stateful, merged
 from dprr_mpi.job.metrics import Goals, Meter, Metrics
-from dprr_mpi.methods.base import Method, Report, SelfAware, do_epoch
+from dprr_mpi.methods.base import Method, do_epoch
 from dprr_mpi.network.base import Network
 from dprr_mpi.problem.guard import NotFiniteError
-from dprr_mpi.results.folder import FINISHED
+from dprr_mpi.results.record import FINISHED
 
 # A bounded gradient keeps a wild run finite, so a final objective this many times that of the
 # start (or of the origin, if larger) counts as divergence too.
@@ -62,17 +62,16 @@ class Training:
 
     def __post_init__(self) -> None:
         problem, meter = self.method.problem, self.meter
+        self.insight = self.method._insight()
+        self._parts: list[Stateful] = [self.network, problem]
         self.x_sum = np.zeros(self.method.x.shape)
         self.origin = origin = problem.prox(problem.origin[None], 1.0)[0]
-        report = self.report()
+        report = self.insight.report()
         start = self.method.x[0] if report else meter.mean(self.method.x)
         self.baseline = meter.reported_objective(report) if report else meter.objective(start)
         if not np.array_equal(origin, start):
             self.baseline = max(self.baseline, meter.objective(origin))
         self._began: float | None = None
-
-    def report(self) -> Report | None:
-        return self.method.report() if isinstance(self.method, SelfAware) else None
 
     @np.errstate(all="ignore")  # overflow is reported once, as divergence
     def run(self, observers: Observers, metrics_every: int, checkpoint_every: int) -> str:
@@ -110,7 +109,7 @@ class Training:
         reason = "epochs" if self.epoch >= settings.epochs else None
         metrics = self.measure() if is_due or reason or settings.tol or settings.gap else None
         if metrics and settings.tol and metrics["residual"] < settings.tol:
-            is_polishing = settings.polish and getattr(self.method, "is_finishing", False)
+            is_polishing = settings.polish and self.insight.is_finishing
             reason = None if is_polishing and reason is None else "tol"
         # Only some epochs have a duality gap, so it is no column of the metrics.
         if metrics and settings.gap and metrics.pop("duality_gap", math.inf) <= settings.gap:
@@ -142,7 +141,7 @@ class Training:
         before, clocks = self.network.seconds, self.network.clocks
         with self._timing("compute"), clocks.in_epoch() if clocks else nullcontext():
             do_epoch(self.method, self.epoch)
-            entries = self.method.in_play if isinstance(self.method, SelfAware) else slice(None)
+            entries = self.insight.in_play
             self.x_sum[:, entries] += self.method.x[:, entries]
             if not np.isfinite(self.x_sum[:, entries]).all():
                 raise self._diverged("the iterates are not finite")
@@ -152,7 +151,7 @@ class Training:
     def measure(self) -> Metrics:
         with self._timing("metrics"):
             goals = Goals(self.method.settings.tol, self.method.settings.gap)
-            metrics = self.meter.measure(self.method.x, goals, self.report())
+            metrics = self.meter.measure(self.method.x, goals, self.insight.report())
         if not math.isfinite(metrics["objective"]):
             raise self._diverged("the objective is not finite")
         if self.network.clocks:
@@ -167,62 +166,28 @@ class Training:
             f"{self.method.step:.3g}{scale if self.method.problem.is_linear else ''}"
         )
 
-    def _arrays(self) -> dict[str, Array]:
-        names = ("x", *self.method.state)
-        return {"x_sum": self.x_sum} | {f"method.{n}": attrgetter(n)(self.method) for n in names}
+    def snapshot(self) -> list[State]:
+        """Return each local agent's state."""
+        if self.network.clocks:
+            self.network.clocks.read()
+        seconds = self.seconds | {"train": self.elapsed}
+        shared = {"epoch": self.epoch, "baseline": self.baseline, "seconds": seconds}
+        parts = [*self._parts, self.insight]
+        return [
+            merged([State(shared, {"x_sum": x_sum}), *(part.export(k) for part in parts)])
+            for k, x_sum in enumerate(self.x_sum)
+        ]
 
-    def snapshot(self) -> list[tuple[dict[str, Any], dict[str, Array]]]:
-        """Return each local agent's numbers and arrays. A process's counts go to its first."""
-        shared = {
-            "epoch": self.epoch,
-            "clock": self.network.clock,
-            "step": self.method.step,
-            "baseline": self.baseline,
-            "seconds": self.seconds | {"train": self.elapsed},
-        }
-        counts = {"bytes_sent": self.network.bytes_sent, "gradients": self.method.problem.gradients}
-        counts["bytes_summed"] = self.network.bytes_summed
-        modelled = self.network.clocks.read() if self.network.clocks else None
-        stacked, states = self._arrays(), []
-        for k in range(len(self.network.agents)):
-            numbers = shared | (dict.fromkeys(counts, 0) if k else counts)
-            if modelled is not None:
-                numbers["modelled"] = modelled[:, k].tolist()
-            arrays = {name: array[k] for name, array in stacked.items()}
-            if isinstance(self.method, SelfAware):
-                numbers["method"], own = self.method.export(k)
-                arrays |= {f"own.{name}": array for name, array in own.items()}
-            states.append((numbers, arrays))
-        return states
-
-    def go_on_from(self, numbers: list[dict[str, Any]]) -> None:
-        """Take the epoch, times and counts of the local agents' checkpoints, or of one for all."""
-        shared = numbers[0]
-        self.epoch, self.network.clock = shared["epoch"], shared["clock"]
+    def go_on_from(self, states: list[State]) -> None:
+        """Take all but the method's state, from each local agent's or from one for all."""
+        shared = states[0].numbers
+        self.epoch = shared["epoch"]
         self.baseline = shared["baseline"]
         self.seconds |= {part: shared["seconds"][part] for part in self.seconds}
-        if self.network.clocks:
-            times = [own.get("modelled", (0.0, 0.0)) for own in numbers]
-            self.network.clocks.set(np.resize(times, (len(self.network.agents), 2)).T)
-        self.network.bytes_sent = sum(own["bytes_sent"] for own in numbers)
-        self.network.bytes_summed += sum(own.get("bytes_summed", 0) for own in numbers)
-        self.method.problem.gradients = sum(own["gradients"] for own in numbers)
+        self.x_sum[:] = [state.arrays["x_sum"] for state in states]
+        for part in self._parts:
+            part.restore(states)
 
-    def restore(self, states: list[tuple[dict[str, Any], dict[str, Array]]]) -> None:
-        self.go_on_from([numbers for numbers, _ in states])
-        self.method.step = states[0][0]["step"]
-        for name, array in self._arrays().items():
-            for k, (_, arrays) in enumerate(states):
-                # A table with a number per row is padded to the longest shard in its process.
-                array[k] = np.resize(arrays[name], array.shape[1:])
-        if isinstance(self.method, SelfAware):
-            self.method.restore(
-                [
-                    (numbers.get("method", {}), _without_prefix(arrays, "own."))
-                    for numbers, arrays in states
-                ]
-            )
-
-
-def _without_prefix(arrays: dict[str, Array], prefix: str) -> dict[str, Array]:
-    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+    def restore(self, states: list[State]) -> None:
+        self.go_on_from(states)
+        self.insight.restore(states)

@@ -6,7 +6,14 @@
 
 #include "vector.h"
 
-enum { LOGISTIC, SQUARED, SQUARED_HINGE, HUBER, POISSON };
+/* Each has NAME_value and NAME_slope below, whose p is the loss's parameter. Logistic has loops of
+ * its own, and softmax is in softmax.h. */
+#define PLAIN_LOSSES(X) X(squared) X(squared_hinge) X(huber) X(poisson)
+
+#define KIND(NAME) NAME##_kind,
+#define QUOTED(NAME) #NAME,
+enum { LOGISTIC, PLAIN_LOSSES(KIND) LOSS_COUNT };
+__attribute__((unused)) static const char *loss_names[] = {"logistic", PLAIN_LOSSES(QUOTED)};
 
 /* exp(u) = *top / *bottom to rounding error, by a [6/6] Pade approximant of the reduced
  * argument. Unlike libm's exp it vectorises, and its division merges with the sigmoid's. */
@@ -73,25 +80,38 @@ INLINE double prompt_logistic_slope(double z, double y, double factor) {
            (factor * r2 * r2) * ((c[4] + c[5] * r) + r2 * (c[6] + c[7] * r));
 }
 
-INLINE double hinge(double z, double y) { return y * z > 1 ? 0 : 1 - y * z; }
+INLINE double squared_value(double z, double y, double p) { return (z - y) * (0.5 * (z - y)); }
+INLINE double squared_slope(double z, double y, double p) { return z - y; }
 
-/* d loss / dz */
-INLINE double loss_slope(int kind, double delta, double z, double y) {
-    switch (kind) {
-    case LOGISTIC: return prompt_logistic_slope(z, y, 1);
-    case SQUARED: return z - y;
-    case SQUARED_HINGE: return -2 * y * hinge(z, y);
-    case POISSON: return exponential(z) - y;
-    default: return clip(z - y, delta);
-    }
+INLINE double hinge(double u) { return u > 1 ? 0 : 1 - u; }
+INLINE double squared_hinge_value(double z, double y, double p) { return hinge(y * z) * hinge(y * z); }
+INLINE double squared_hinge_slope(double z, double y, double p) { return -2 * y * hinge(y * z); }
+
+INLINE double huber_slope(double z, double y, double p) { return clip(z - y, p); }
+INLINE double huber_value(double z, double y, double p) {
+    return clip(z - y, p) * (z - y - 0.5 * clip(z - y, p));
 }
 
-VECTORISED void loss_slopes(int kind, double delta, const double *restrict z,
-                            const double *restrict y, double *restrict out, int64_t n) {
-    if (kind == LOGISTIC)
-        for (int64_t i = 0; i < n; i++) out[i] = logistic_slope(z[i], y[i]);
-    else
-        for (int64_t i = 0; i < n; i++) out[i] = loss_slope(kind, delta, z[i], y[i]);
+INLINE double poisson_value(double z, double y, double p) { return exponential(z) - y * z; }
+INLINE double poisson_slope(double z, double y, double p) { return exponential(z) - y; }
+
+#define EACH_ROW for (int64_t i = 0; i < n; i++)
+#define ONE_SLOPE(NAME) case NAME##_kind: return NAME##_slope(z, y, p);
+#define SLOPES(NAME) case NAME##_kind: EACH_ROW out[i] = NAME##_slope(z[i], y[i], p); break;
+#define VALUES(NAME) case NAME##_kind: EACH_ROW e[i] = 0, term[i] = NAME##_value(z[i], y[i], p); break;
+
+/* d loss / dz */
+INLINE double loss_slope(int kind, double p, double z, double y) {
+    switch (kind) { PLAIN_LOSSES(ONE_SLOPE) }
+    return prompt_logistic_slope(z, y, 1);
+}
+
+VECTORISED void loss_slopes(int kind, double p, const double *restrict z, const double *restrict y,
+                            double *restrict out, int64_t n) {
+    switch (kind) {
+        PLAIN_LOSSES(SLOPES)
+    case LOGISTIC: EACH_ROW out[i] = logistic_slope(z[i], y[i]);
+    }
 }
 
 /* The most rows that loss_total takes: the product of their 1 + e stays below 2^256. */
@@ -100,23 +120,17 @@ VECTORISED void loss_slopes(int kind, double delta, const double *restrict z,
 /* The sum of n losses, with `weights` if there are any. Logistic terms are
  * max(-u, 0) + log(1 + e) with e = exp(-|u|). Without weights,
  * prod(1 + e) - 1 is carried along so that one log1p serves the whole block. */
-VECTORISED double loss_total(int kind, double delta, const double *z, const double *y,
+VECTORISED double loss_total(int kind, double p, const double *z, const double *y,
                              const double *weights, int64_t n) {
     double term[LOSS_BLOCK], e[LOSS_BLOCK], sum[LANES] = {0}, q[LANES] = {0};
-    if (kind == LOGISTIC) {
-        for (int64_t i = 0; i < n; i++) {
+    switch (kind) {
+        PLAIN_LOSSES(VALUES)
+    case LOGISTIC:
+        EACH_ROW {
             double u = y[i] * z[i], top, bottom;
             exp_ratio(clip(-fabs(u), 700), &top, &bottom);
             e[i] = top / bottom;
             term[i] = u > 0 ? 0 : -u;
-        }
-    } else if (kind == POISSON) {
-        for (int64_t i = 0; i < n; i++) e[i] = 0, term[i] = exponential(z[i]) - y[i] * z[i];
-    } else {
-        for (int64_t i = 0; i < n; i++) {
-            double r = z[i] - y[i], c = kind == HUBER ? clip(r, delta) : r, h = hinge(z[i], y[i]);
-            e[i] = 0;
-            term[i] = kind == SQUARED_HINGE ? h * h : c * (r - 0.5 * c);
         }
     }
     for (int64_t i = 0; weights && i < n; i++)

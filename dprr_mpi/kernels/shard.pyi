@@ -1,15 +1,11 @@
 from dprr_mpi.common.arrays import Floats, Order
 from dprr_mpi.data.rows import Rows
 
+KINDS: dict[str, int]
+
 class ShardKernel:
     def __init__(
-        self,
-        rows: Rows,
-        y: Floats,
-        weights: Floats | None,
-        loss: object,
-        kind: str | None,
-        delta: float,
+        self, rows: Rows, y: Floats, weights: Floats | None, loss: object, parameter: float = 0
     ) -> None: ...
     def sweep(self, x: Floats, order: Order, step: float, batch: int) -> None: ...
     def corrected_sweep(

@@ -8,7 +8,8 @@ from rows cimport *
 import numpy as np
 
 cdef extern from "losses.h" nogil:
-    enum: LOGISTIC, SQUARED, SQUARED_HINGE, HUBER, POISSON, LOSS_BLOCK
+    enum: LOGISTIC, LOSS_COUNT, LOSS_BLOCK
+    const char **loss_names
     void fill_series()
     double prompt_logistic_slope(double, double, double)
     double loss_slope(int, double, double, double)
@@ -20,8 +21,7 @@ cdef enum:
 
 fill_series()
 
-KINDS = {"logistic": LOGISTIC, "squared": SQUARED, "squared-hinge": SQUARED_HINGE, "huber": HUBER,
-         "poisson": POISSON}
+KINDS = {loss_names[kind].decode().replace("_", "-"): kind for kind in range(LOSS_COUNT)}
 
 
 cdef inline void logistic_sweep(rows_t r, int layout, double *x, const uint32_t *order, int64_t n,
@@ -61,18 +61,18 @@ cdef inline void corrected_logistic_sweep(
 
 
 cdef class ShardKernel:
-    """The rows and targets of one agent, with a loss: compiled if `kind` names it."""
+    """The rows and targets of one agent, with a loss: one of KINDS, or a user's object."""
 
     cdef rows_t rows
     cdef int kind
-    cdef double delta
+    cdef double parameter
     cdef object loss, keep
 
-    def __init__(self, rows, y, weights, loss, kind, double delta):
+    def __init__(self, rows, y, weights, loss, double parameter=0):
         self.keep = (rows, y, weights)
         self.loss = loss
-        self.kind = PYTHON if kind is None else KINDS[kind]
-        self.delta = delta
+        self.kind = KINDS[loss] if isinstance(loss, str) else PYTHON
+        self.parameter = parameter
         describe(&self.rows, rows, y, weights)
 
     cdef inline double slope(self, double z, int64_t i) except? -1e300:
@@ -81,7 +81,7 @@ cdef class ShardKernel:
         if self.kind == PYTHON:
             slope = self.loss.derivative(z, self.rows.y[i])
         else:
-            slope = loss_slope(self.kind, self.delta, z, self.rows.y[i])
+            slope = loss_slope(self.kind, self.parameter, z, self.rows.y[i])
         return slope if self.rows.weights == NULL else self.rows.weights[i] * slope
 
     cdef double total(self, const double *z, int64_t first, int64_t n) except? -1:
@@ -90,7 +90,7 @@ cdef class ShardKernel:
         cdef double total = 0
         cdef int64_t k
         if self.kind != PYTHON:
-            return loss_total(self.kind, self.delta, z, y, weights, n)
+            return loss_total(self.kind, self.parameter, z, y, weights, n)
         for k in range(n):
             total += row_weight(&self.rows, first + k) * self.loss.value(z[k], y[k])
         return total
@@ -178,7 +178,7 @@ cdef class ShardKernel:
                     for k in range(size):
                         slopes[k] = self.slope(z[k], first + k)
                 else:
-                    loss_slopes(self.kind, self.delta, z, r.y + first, slopes, size)
+                    loss_slopes(self.kind, self.parameter, z, r.y + first, slopes, size)
                     for k in range(size if r.weights else 0):
                         slopes[k] *= r.weights[first + k]
                 for k in range(size if gradient is not None else 0):

@@ -14,7 +14,7 @@
 | U | the dual variable, which starts at 0 and has a row for each agent |
 """
 
-from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.catalogue import find
 from dprr_mpi.methods.admm import Admm
 from dprr_mpi.methods.base import Method
 from dprr_mpi.methods.d_rr import DRr
@@ -48,6 +48,4 @@ METHODS: dict[str, type[Method]] = {
 
 
 def find_method(name: str) -> type[Method]:
-    if name not in METHODS:
-        raise InputError(f"--method {name}: expected one of: {' '.join(METHODS)}")
-    return METHODS[name]
+    return find(METHODS, name, "--method")

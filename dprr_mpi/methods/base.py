@@ -4,15 +4,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from types import SimpleNamespace
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
-from dprr_mpi.common.arrays import Array, Floats, Order
+from dprr_mpi.common.arrays import Floats, Order
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import MethodSettings
 from dprr_mpi.kernels import draws
-from dprr_mpi.network.neighbours import Neighbours
+from dprr_mpi.methods.insight import Insight
 from dprr_mpi.network.topology.schedule import Schedule
 from dprr_mpi.problem.problem import Problem
 
@@ -58,6 +58,10 @@ class Method(ABC):
         """Say how this run lies outside the method's theory, if it does."""
         return None
 
+    def _insight(self) -> Insight:
+        """The one hook for the epoch loop, since a method's other names belong to its author."""
+        return Insight(self)
+
     def mix_together(self, t: int, **arrays: Floats) -> SimpleNamespace:
         """Mix several [local agents, ...] arrays in one exchange, and return them by name."""
         message = np.hstack([array.reshape(len(array), -1) for array in arrays.values()])
@@ -90,38 +94,6 @@ class Method(ABC):
             else:
                 key = draws.key(b"sample", self.settings.seed, agent, t)
                 yield draws.choices(key, n, count or n)
-
-
-class Report(NamedTuple):
-    """What a method knows of the one point that all its agents hold."""
-
-    problem: Problem  # on the entries in play; the others are 0
-    x: Floats
-    losses: Floats  # f_j, as a column
-    gradients: Floats  # of f_j
-    rows: list[Floats]  # the anchors of `Problem.anchored_gradient`
-    estimate: Floats | None  # of the mean gradient
-
-
-class SelfAware(Method):
-    """A built-in method that tells monitoring what it knows, and whose state has no fixed shape."""
-
-    mix: Neighbours
-
-    @property
-    @abstractmethod
-    def in_play(self) -> Array | slice:
-        """The entries of x that may be non-zero."""
-
-    @abstractmethod
-    def report(self) -> Report | None: ...
-
-    @abstractmethod
-    def export(self, k: int) -> tuple[dict[str, Any], dict[str, Array]]:
-        """The numbers and arrays of local agent k, for a checkpoint."""
-
-    @abstractmethod
-    def restore(self, states: list[tuple[dict[str, Any], dict[str, Array]]]) -> None: ...
 
 
 def do_epoch(method: Method, t: int) -> None:

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.network.topology.schedule import Schedule
-from dprr_mpi.problem.problem import NO_SUBGRADIENT, Problem
+from dprr_mpi.problem.penalties.base import NO_SUBGRADIENT
+from dprr_mpi.problem.problem import Problem
 
 LINEAR, SUBGRADIENT = "linear model", "subgradient"
 FIXED, UNDIRECTED, DOUBLY_STOCHASTIC = "fixed graph", "undirected graph", "doubly stochastic"
@@ -26,7 +27,7 @@ def check_needs(who: str, needs: Iterable[str], problem: Problem, schedule: Sche
     is_alone = schedule.agents == 1
     is_met = {
         LINEAR: problem.is_linear,
-        SUBGRADIENT: problem.has_subgradient,
+        SUBGRADIENT: problem.penalty.has_subgradient,
         FIXED: is_alone or schedule.period == 1,
         UNDIRECTED: is_alone or not schedule.directed,
         DOUBLY_STOCHASTIC: is_alone or not schedule.push_sum,

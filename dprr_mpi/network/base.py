@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from time import perf_counter
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
+from dprr_mpi.common.state import State
 from dprr_mpi.network.topology.graphs import Graphs
 from dprr_mpi.network.topology.schedule import Schedule
 
@@ -47,6 +48,28 @@ class Network(Group, ABC):
         self.bytes_summed = 0  # the same, in sums and unions over all agents
         self.seconds = 0.0  # spent in `mix`
         self._graphs: Graphs | None = None
+
+    def reset(self) -> None:
+        self.clock = self.bytes_sent = 0
+
+    def export(self, k: int) -> State:
+        counts = {"bytes_sent": self.bytes_sent, "bytes_summed": self.bytes_summed}
+        numbers: dict[str, Any] = {"clock": self.clock} | (
+            dict.fromkeys(counts, 0) if k else counts
+        )
+        if self.clocks:
+            numbers["modelled"] = self.clocks.of_agent(k)
+        return State(numbers, {})
+
+    def restore(self, states: list[State]) -> None:
+        """One state may stand for all agents."""
+        each = [state.numbers for state in states]
+        self.clock = each[0]["clock"]
+        self.bytes_sent = sum(numbers["bytes_sent"] for numbers in each)
+        self.bytes_summed += sum(numbers.get("bytes_summed", 0) for numbers in each)
+        if self.clocks:
+            times = [numbers.get("modelled", (0.0, 0.0)) for numbers in each]
+            self.clocks.set(np.resize(times, (len(self.agents), 2)).T)
 
     @property
     def leads(self) -> bool:

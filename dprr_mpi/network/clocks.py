@@ -41,6 +41,10 @@ class Clocks:
         self._share_out()
         return self._times.copy()
 
+    def of_agent(self, agent: int) -> list[float]:
+        """As of the last `read`."""
+        return [float(time) for time in self._times[:, agent]]
+
     def in_training(self) -> AbstractContextManager[None]:
         return self._with_running(1)
 

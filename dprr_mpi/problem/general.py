@@ -9,7 +9,7 @@ from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
 from dprr_mpi.kernels import draws
 from dprr_mpi.problem.curvature import Curvature
-from dprr_mpi.problem.penalties import Penalty
+from dprr_mpi.problem.penalties.base import BasePenalty
 from dprr_mpi.problem.problem import Problem
 from dprr_mpi.problem.terms import SummedPart
 
@@ -20,13 +20,15 @@ class GeneralProblem(Problem):
     parts: list[SummedPart]
 
     def __init__(
-        self, group: Group, parts: list[SummedPart], x0: Floats, features: int, penalty: Penalty
+        self, group: Group, parts: list[SummedPart], x0: Floats, features: int, penalty: BasePenalty
     ) -> None:
         sizes = group.allgather([part.count for part in parts])
         if 0 in sizes:
             raise InputError(f"agent {sizes.index(0)} has no terms")
         super().__init__(group, sizes, len(x0), features, penalty)
-        self.parts, self.origin, self.is_repeatable = parts, x0, parts[0].is_repeatable
+        self.parts = parts
+        self.origin = x0
+        self.is_repeatable = parts[0].is_repeatable
         if math.isinf(self.penalty_value(x0)):
             self.origin = self.prox(x0[None], 1.0)[0]
         self.curvature = self._estimate_curvature()
@@ -59,7 +61,7 @@ class GeneralProblem(Problem):
             singles = [self._bend(part, row) for row in sample[:SINGLE_ROWS, None]]
             whole = self._bend(part, np.sort(sample)) / len(sample) * part.count * self.weight
             own.append((whole, sum(singles) / len(singles), max(singles)))
-        wholes, means, largest = np.array(self._group.allgather(own)).T
+        wholes, means, largest = np.array(self.group.allgather(own)).T
         mean = float(wholes.mean()) or 1.0  # at a flat start, nothing gives a scale
         row = max(float(means.mean()), mean)
         return Curvature(

@@ -1,16 +1,36 @@
-"""Keeps a trial run going when a user's code meets a step that is far too long."""
+"""Checks what a user's code returns, and keeps a trial going when a long step overflows in it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
 from dprr_mpi.common.arrays import Floats
-from dprr_mpi.common.errors import DivergenceError
+from dprr_mpi.common.errors import DivergenceError, InputError
 
 
 class NotFiniteError(DivergenceError, ArithmeticError):
     """A user's code returned NaN or infinity, or was about to be given one."""
+
+
+def check_finite(array: Any, problem: str) -> None:
+    if not np.isfinite(array).all():
+        raise NotFiniteError(problem)
+
+
+def checked_array(result: Any, shape: tuple[int, ...], who: str) -> Floats:
+    """What a user's function returned, as a flat array."""
+    try:
+        array = np.asarray(result)
+        fits = array.shape == shape and array.dtype.kind in "biuf"
+        found = f"{array.dtype} of shape {array.shape}"
+    except (TypeError, ValueError, RuntimeError):
+        fits, found = False, type(result).__name__
+    if not fits:
+        raise InputError(f"{who} should be real and of shape {shape}, but is {found}")
+    check_finite(array, f"{who} is NaN or infinite")
+    return array.astype(np.float64, copy=False).reshape(-1)
 
 
 class Guard:

@@ -1,6 +1,7 @@
 """A linear model: each term is a loss of one row's margin, on compiled kernels."""
 
 import copy
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,25 +12,17 @@ from dprr_mpi.data.rows import Rows
 from dprr_mpi.kernels.shard import ShardKernel, add_sampled_gradients
 from dprr_mpi.kernels.softmax import SoftmaxKernel
 from dprr_mpi.problem.curvature import Curvature, measure_curvature
-from dprr_mpi.problem.losses import CompiledLoss, Loss, poisson_curvature
-from dprr_mpi.problem.penalties import GroupL1, Penalty
+from dprr_mpi.problem.losses.base import BaseLoss, Kernel
+from dprr_mpi.problem.penalties.base import BasePenalty
 from dprr_mpi.problem.problem import Problem
-
-Kernel = ShardKernel | SoftmaxKernel
-
-
-def make_kernel(shard: Shard, loss: Loss | CompiledLoss, outputs: int) -> Kernel:
-    if outputs > 1:
-        return SoftmaxKernel(*shard, outputs)
-    if isinstance(loss, CompiledLoss):
-        return ShardKernel(*shard, None, loss.kind, loss.delta)
-    return ShardKernel(*shard, loss, None, 0.0)
 
 
 def margins(rows: Rows, x: Floats, outputs: int) -> Floats:
     """[rows], or [rows, classes]."""
-    shard = Shard(rows, np.zeros(rows.count))
-    return make_kernel(shard, CompiledLoss("squared", 1.0, False), outputs).margins(x)
+    y = np.zeros(rows.count)
+    if outputs > 1:
+        return SoftmaxKernel(rows, y, None, outputs).margins(x)
+    return ShardKernel(rows, y, None, "squared").margins(x)
 
 
 class LinearProblem(Problem):
@@ -42,33 +35,33 @@ class LinearProblem(Problem):
         self,
         group: Group,
         data: Dataset,
-        loss: Loss | CompiledLoss,
-        penalty: Penalty,
+        loss: BaseLoss,
+        penalty: BasePenalty,
         rough: bool = False,
     ) -> None:
         schema = data.schema
         self.columns, self.outputs = schema.features, schema.outputs
         super().__init__(group, data.sizes, schema.width, self.columns * self.outputs, penalty)
-        self.loss, self.origin = loss, np.zeros(self.width)
-        self.bounded_slope = bool(getattr(loss, "bounded_slope", False))
+        self.loss = loss
+        self.origin = np.zeros(self.width)
+        self.bounded_slope = loss.bounded_slope
         self._hold(data.shards)
         self.curvature = self._measure_curvature(rough)
 
     def _hold(self, shards: list[Shard]) -> None:
         self.shards = shards
-        self.parts = [make_kernel(shard, self.loss, self.outputs) for shard in shards]
+        self.parts = [self.loss.kernel(shard, self.outputs) for shard in shards]
 
     def _measure_curvature(self, rough: bool) -> Curvature:
         weights = [shard.weights for shard in self.shards]
-        if getattr(self.loss, "kind", "") == "poisson":
-            mean = self._group.sum(np.array([[s.y.sum()] for s in self.shards])).item() / self.total
-            weights = [shard.weighted(poisson_curvature(shard.y, mean)) for shard in self.shards]
+        if factors := self.loss.curvature_factors(self.group, self.shards):
+            weights = list(map(Shard.weighted, self.shards, factors))
         kernels = [
-            ShardKernel(shard.rows, shard.y, own, None, "squared", 0.0)
-            for shard, own in zip(self.shards, weights, strict=True)
+            ShardKernel(shard.rows, shard.y, some, "squared")
+            for shard, some in zip(self.shards, weights, strict=True)
         ]
         width, smoothness = self.width // self.outputs, self.loss.smoothness
-        found = measure_curvature(self._group, kernels, self.all_sizes, width, smoothness, rough)
+        found = measure_curvature(self.group, kernels, self.all_sizes, width, smoothness, rough)
         if self.outputs == 1:
             return found
         diagonal, density = (
@@ -76,9 +69,25 @@ class LinearProblem(Problem):
         )
         return found._replace(diagonal=diagonal, density=density)
 
+    def feature_sizes(self) -> Floats:
+        diagonal = self.curvature.diagonal[: self.features : self.outputs]
+        return np.sqrt(diagonal / self.loss.smoothness)
+
+    def check_has_gap(self) -> None:
+        if not (self.loss.has_conjugate and self.penalty.has_dual):
+            super().check_has_gap()
+
+    def duality_gap(self, x: Floats, pooled: Callable[[Floats], Floats]) -> float:
+        from dprr_mpi.problem.duality import duality_gap
+
+        return duality_gap(self, x, pooled)
+
     def new_anchors(self) -> list[Floats]:
         """Each row's margins and then its slopes."""
         return [np.empty((n, 2 * self.outputs)) for n in self.sizes]
+
+    def margins(self, anchor: Floats) -> Floats:
+        return anchor[:, 0] if self.outputs == 1 else anchor[:, : self.outputs]
 
     def slopes(self, anchor: Floats) -> Floats:
         return anchor[:, 1] if self.outputs == 1 else anchor[:, self.outputs :]
@@ -103,22 +112,17 @@ class LinearProblem(Problem):
     def gradients_from(self, slopes: list[Floats]) -> Floats:
         """Return the gradient that each f_j has if its rows have these slopes."""
         gradients = np.zeros((len(self.parts), self.width))
-        for part, own, out in self.turns(zip(self.parts, slopes, gradients, strict=True)):
+        for part, own, out in self.group.turns(zip(self.parts, slopes, gradients, strict=True)):
             part.add_rows(self.weight * own, out)
         return gradients
 
     def anchor_gradients(self, anchors: list[Floats]) -> Floats:
-        """On all features, from the anchors of a restricted problem."""
         return self.gradients_from(list(map(self.slopes, anchors)))
 
-    def per_column(self, values: Floats) -> Floats:
+    def per_column(self, values: Array) -> Array:
         """From a value for each entry of x to the largest of each feature."""
         weights = values[: self.features]
         return weights if self.outputs == 1 else weights.reshape(-1, self.outputs).max(axis=1)
-
-    def pressed(self, vector: Floats, level: float) -> Array:
-        """Return which features have a pressure above `level`."""
-        return self.per_column(self.pressure(vector)) > level
 
     def entries_of(self, columns: Ints) -> Ints:
         """The entries of x for some features, and then those that are not penalised."""
@@ -133,10 +137,9 @@ class LinearProblem(Problem):
         view.origin = np.zeros(view.width)
         diagonal, density = self.curvature.diagonal[entries], self.curvature.density[entries]
         view.curvature = self.curvature._replace(diagonal=diagonal, density=density)
-        if isinstance(self.penalty, GroupL1):
-            view.penalty = self.penalty.restricted(entries[: view.features])
+        view.penalty = self.penalty.restricted(entries[: view.features])
         stored = entries[:: self.outputs] // self.outputs
-        shards = self.turns(self.shards) if with_rows else []
+        shards = self.group.turns(self.shards) if with_rows else []
         view._hold([shard._replace(rows=shard.rows.select(stored)) for shard in shards])
         return view
 

@@ -2,21 +2,23 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Protocol
 
 import numpy as np
 
-from dprr_mpi.common.arrays import Floats, Order, inner, row_inner
+from dprr_mpi.common.arrays import Array, Floats, Order, inner, row_inner
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
+from dprr_mpi.common.state import State
 from dprr_mpi.problem.curvature import Curvature
 from dprr_mpi.problem.guard import Guard
-from dprr_mpi.problem.penalties import ElasticNet, GroupL1, Penalty
+from dprr_mpi.problem.penalties.base import NO_SUBGRADIENT, BasePenalty
 
-NO_SUBGRADIENT = (
-    "steps along a subgradient of the penalty, and a constraint or a penalty without "
-    "`subgradient` offers none; use a method with a prox, such as dpg-rr"
+NO_GAP = (
+    "--gap needs a built-in loss, and the penalty l1, elastic-net or group-l1 with --lam above 0; "
+    "use --tol"
 )
 
 
@@ -47,18 +49,37 @@ class Problem(ABC):
     origin: Floats  # where the problem is sized up, and what a run's progress is judged against
 
     def __init__(
-        self, group: Group, sizes: list[int], width: int, features: int, penalty: Penalty
+        self, group: Group, sizes: list[int], width: int, features: int, penalty: BasePenalty
     ) -> None:
         """`sizes` are all agents' numbers of terms."""
-        self.penalty, self.guard = penalty, Guard()
-        self.agents, self.sizes = group.agents, [sizes[agent] for agent in group.agents]
-        self.all_sizes, self.total = sizes, sum(sizes)
-        self.features, self.width = features, width
+        self.group = group
+        self.agents = group.agents
+        self.all_sizes = sizes
+        self.sizes = [sizes[agent] for agent in group.agents]
+        self.total = sum(sizes)
+        self.width = width
+        self.features = features
+        self.penalty = penalty
+        self.guard = Guard()
         self.weight = group.size / self.total  # m / N
         self.typical_rows = sum(n * n for n in sizes) / self.total  # in a random row's shard
         self.gradients = 0  # row gradients that methods have asked for
-        self._group, self.turns, self.alike = group, group.turns, group.alike
-        self._separable = bool(getattr(penalty, "separable", False))
+
+    def reset(self) -> None:
+        self.gradients = 0
+
+    def export(self, k: int) -> State:
+        return State({"gradients": 0 if k else self.gradients}, {})
+
+    def restore(self, states: list[State]) -> None:
+        self.gradients = sum(state.numbers["gradients"] for state in states)
+
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """For gradients that are no part of a method's work."""
+        before = self.gradients
+        yield
+        self.gradients = before
 
     @property
     def row_smoothness(self) -> float:
@@ -68,13 +89,25 @@ class Problem(ABC):
     def disagreement(self) -> tuple[float, float]:
         """Return how far the agents' gradients are from their mean at the origin, and how hard the
         penalty pulls against that mean, both relative to it. For set-up only: all agents meet."""
-        group, counted = self._group, self.gradients
-        own, self.gradients = self.gradient(np.tile(self.origin, (len(self.agents), 1))), counted
+        group = self.group
+        with self.uncounted():
+            own = self.gradient(self.for_each_agent(self.origin))
         mean = group.sum(own) / group.size
         spread = group.sum(row_inner(own - mean, own - mean))[0] / group.size
         step, size = 1 / self.curvature.mean, max(inner(mean, mean), 1e-300)
         pull = mean + (self.prox((self.origin - step * mean)[None], step)[0] - self.origin) / step
         return math.sqrt(spread / size), math.sqrt(inner(pull, pull) / size)
+
+    def feature_sizes(self) -> Floats:
+        """Each feature's root mean square, if the terms have features."""
+        return np.empty(0)
+
+    def check_has_gap(self) -> None:
+        raise InputError(NO_GAP)
+
+    def duality_gap(self, x: Floats, pooled: Callable[[Floats], Floats]) -> float:
+        """Return a proved bound on (F(x) - F*) / |F(x)|. `pooled` averages gradients."""
+        raise InputError(NO_GAP)
 
     def begin_epoch(self, t: int, x: Floats) -> None:  # noqa: B027
         """For terms that draw random numbers or keep running statistics."""
@@ -94,7 +127,7 @@ class Problem(ABC):
 
     def sweep(self, x: Floats, orders: Iterable[Order], gamma: float, batch: int = 1) -> None:
         """In place, for each batch B of an agent's order: x -= gamma (m/N) sum_B grad term_i(x)."""
-        for part, own, order, size in self.turns(
+        for part, own, order, size in self.group.turns(
             zip(self.parts, self._checked(x), orders, self.sizes, strict=True)
         ):
             order = np.ascontiguousarray(order, np.uint32)
@@ -112,7 +145,7 @@ class Problem(ABC):
     ) -> Floats:
         """Return the sum of each agent's terms at its x, and add their gradients to `gradients`."""
         losses = np.empty((len(self.parts), 1))
-        for k, part in enumerate(self.turns(self.parts)):
+        for k, part in enumerate(self.group.turns(self.parts)):
             gradient = None if gradients is None else gradients[k]
             with self.guard.spoiling(losses[k], losses[k] if gradient is None else gradient):
                 losses[k] = part.evaluate(x[k], gradient, anchors[k] if anchors else None)
@@ -134,6 +167,10 @@ class Problem(ABC):
         gradients *= self.weight
         return self.weight * losses, gradients
 
+    def anchor_gradients(self, anchors: list[Floats]) -> Floats:
+        """Return grad f_j on all entries, at anchors that may be those of a restricted problem."""
+        return self.gradient(np.array(anchors))
+
     def corrected_sweep(
         self,
         anchors: list[Floats],
@@ -149,7 +186,7 @@ class Problem(ABC):
         """
         moves, scale = np.empty((len(self.parts), self.width)), steps / self.typical_rows
         pull = scale * drift
-        for k, (part, order) in enumerate(self.turns(zip(self.parts, orders, strict=True))):
+        for k, (part, order) in enumerate(self.group.turns(zip(self.parts, orders, strict=True))):
             with self.guard.spoiling(moves[k]):
                 part.corrected_sweep(moves[k], pull, scale, order, batch, anchors[k])
             moves[k] *= self.weight * self.sizes[k]
@@ -167,7 +204,7 @@ class Problem(ABC):
         that are not penalised stay as they are."""
         weights, results = x[:, : self.features], out[:, : self.features]
         with self.guard.spoiling(out):
-            if self._separable:
+            if self.penalty.is_separable:
                 results[:] = function(weights, *arguments)
             else:
                 results[:] = [function(row.copy(), *arguments) for row in weights]
@@ -177,38 +214,25 @@ class Problem(ABC):
         """Return prox_{step phi} of each row."""
         return self._on_weights(self.penalty.prox, v, v.copy(), step)
 
-    @property
-    def takes_steps(self) -> bool:
-        """Whether the prox can take different steps along different coordinates."""
-        return self._separable or hasattr(self.penalty, "shared_steps")
-
     def usable_steps(self, steps: Floats) -> Floats:
-        """Lower a step per agent and coordinate until `scaled_prox` can take them."""
-        if self._separable:
-            return steps
-        share = getattr(self.penalty, "shared_steps", lambda own: np.full_like(own, own.min()))
-        return self._on_weights(share, steps, steps.copy())
+        """Lower a step for each entry until `scaled_prox` can take them."""
+        return np.append(self.penalty.usable_steps(steps[: self.features]), steps[self.features :])
 
     def scaled_prox(self, v: Floats, steps: Floats) -> Floats:
-        """The prox with steps from `usable_steps`."""
+        """The prox of one vector, with steps from `usable_steps`."""
         result = v.copy()
-        for row, own in zip(result[:, : self.features], steps[:, : self.features], strict=True):
-            with self.guard.spoiling(row):
-                row[:] = self.penalty.prox(row.copy(), own if self.takes_steps else float(own[0]))
+        step = steps[: self.features] if self.penalty.takes_steps else float(steps[0])
+        with self.guard.spoiling(result):
+            result[: self.features] = self.penalty.prox(result[: self.features], step)
         return result
 
-    @property
-    def threshold(self) -> float:
-        """How hard a gradient must press to move a weight off zero; 0 if that is not known."""
-        penalty = self.penalty
-        if isinstance(penalty, GroupL1):
-            return penalty.lam
-        return penalty.l1 if isinstance(penalty, ElasticNet) else 0.0
+    def excess(self, gradient: Floats, share: float = 1.0) -> Floats:
+        """The penalty's, for each entry that it acts on."""
+        return self.penalty.excess(gradient[: self.features], share)
 
-    def pressure(self, vector: Floats) -> Floats:
-        """Each penalised entry's size, or its group's. Only where there is a `threshold`."""
-        assert isinstance(self.penalty, ElasticNet | GroupL1)
-        return self.penalty.pressure(vector[: self.features])
+    def is_used(self, x: Floats) -> Array:
+        """Which penalised entries are not zero, or are in a group that is not."""
+        return self.excess(x, 0.0) > 0
 
     def residual(self, x: Floats, gradient: Floats) -> float:
         """|x - prox_{s phi}(x - s gradient)| / s with s = 1 / L. It is 0 only at an optimum."""
@@ -216,15 +240,11 @@ class Problem(ABC):
         change = x - self.prox((x - step * gradient)[None], step)[0]
         return math.sqrt(inner(change, change)) / step
 
-    @property
-    def has_subgradient(self) -> bool:
-        return hasattr(self.penalty, "subgradient")
-
     def subgradient(self, x: Floats) -> Floats:
         """Return a subgradient of phi at each row."""
-        if not self.has_subgradient:
+        if not self.penalty.has_subgradient:
             raise InputError(f"this method {NO_SUBGRADIENT}")
-        return self._on_weights(self.penalty.subgradient, x, np.zeros(x.shape))  # type: ignore[attr-defined]
+        return self._on_weights(self.penalty.subgradient, x, np.zeros(x.shape))
 
     def penalty_value(self, x: Floats) -> float:
         """Return phi at one vector."""

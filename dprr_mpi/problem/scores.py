@@ -11,6 +11,8 @@ from dprr_mpi.common.group import Group
 from dprr_mpi.data.dataset import Dataset
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.problem.linear import margins
+from dprr_mpi.problem.losses.base import Predictor
+from dprr_mpi.problem.losses.softmax import log_probabilities
 
 BIN_BITS = 19  # of a single-precision margin, which leaves bins that are 0.1% wide
 
@@ -23,26 +25,17 @@ class Scorer(Protocol):
 
     def scores(self, totals: list[float]) -> list[float]: ...
 
-
-def expected(z: Floats, loss: str) -> Floats:
-    """A regression's predictions, from its margins."""
-    return np.exp(z) if loss == "poisson" else z
+    def final_scores(self, group: Group, x: Floats) -> dict[str, float]:
+        """Return scores that are too costly for every epoch."""
+        return {}
 
 
 def predicted_codes(z: Floats) -> Array:
     return (z > 0).astype(np.intp) if z.ndim == 1 else np.asarray(z.argmax(axis=1))
 
 
-def log_probabilities(z: Floats) -> Floats:
-    """[rows, classes], from the margins of the logistic or the softmax loss."""
-    if z.ndim == 1:
-        return np.asarray(-np.logaddexp(0, np.column_stack([z, -z])))
-    shifted = z - z.max(axis=1, keepdims=True)
-    return np.asarray(shifted - np.log(np.exp(shifted).sum(axis=1, keepdims=True)))
-
-
-class LinearScorer:
-    def __init__(self, test: Dataset, loss: str) -> None:
+class LinearScorer(Scorer):
+    def __init__(self, test: Dataset, loss: Predictor) -> None:
         self._test, self._loss, self._schema = test, loss, test.schema
         self.names: tuple[str, ...] = ("test_accuracy" if test.schema.classes else "test_rmse",)
 
@@ -56,7 +49,7 @@ class LinearScorer:
             if classes:
                 own[:] = np.count_nonzero(predicted_codes(z) == classes.codes(shard.y))
             else:
-                errors = expected(z, self._loss) - shard.y
+                errors = self._loss.predict(z) - shard.y
                 own[:] = inner(errors, errors)
         return sums
 
@@ -71,24 +64,31 @@ class LinearScorer:
 
 
 def all_scores(
-    group: Group, schema: Schema, loss: str, z: Sequence[Floats], y: Sequence[Floats]
+    group: Group, schema: Schema, loss: Predictor, z: Sequence[Floats], y: Sequence[Floats]
 ) -> dict[str, float]:
     """From each local agent's margins and targets. A score that is not defined is left out."""
+    terms = list(map(loss.score_terms, z, y))
+    sums = [[len(truth), *map(np.sum, some.values())] for some, truth in zip(terms, y, strict=True)]
+    rows, *totals = group.sum(np.array(sums, float)).tolist()
+    scores = {name: total / rows for name, total in zip(terms[0], totals, strict=True)}
     if schema.classes is None:
-        return _regression_scores(group, loss, z, y)
-    count, codes = len(schema.classes.names), [schema.classes.codes(own) for own in y]
+        return _regression_scores(group, list(map(loss.predict, z)), y) | scores
+    codes = list(map(schema.classes.codes, y))
+    return _class_scores(group, len(schema.classes.names), z, codes) | scores
+
+
+def _class_scores(
+    group: Group, count: int, z: Sequence[Floats], codes: Sequence[Array]
+) -> dict[str, float]:
     parts = []
     for own, truth in zip(z, codes, strict=True):
-        right = np.bincount(truth[predicted_codes(own) == truth], minlength=count)
-        logs = log_probabilities(own)[np.arange(len(truth)), truth]
-        parts.append([*np.bincount(truth, minlength=count), *right, -logs.sum()])
-    totals = group.sum(np.array(parts, float))
-    sizes, hits, present = totals[:count], totals[count:-1], totals[:count] > 0
+        right = truth[predicted_codes(own) == truth]
+        parts.append([*np.bincount(truth, minlength=count), *np.bincount(right, minlength=count)])
+    sizes, hits = group.sum(np.array(parts, float)).reshape(2, -1)
+    present = sizes > 0
     scores = {"accuracy": hits.sum() / sizes.sum()}
     scores["balanced_accuracy"] = (hits[present] / sizes[present]).mean()
-    if loss in ("logistic", "softmax"):
-        scores["log_loss"] = totals[-1] / sizes.sum()
-    if present.sum() > 1 and schema.outputs == 1:
+    if present.sum() > 1 and z[0].ndim == 1:
         scores["auc"] = _auc(group, z, [truth == 1 for truth in codes])
     elif present.sum() > 1:
         odds = [_log_odds(own) for own in z]
@@ -125,21 +125,16 @@ def _auc(group: Group, z: Sequence[Floats], is_positive: Sequence[Array]) -> flo
 
 
 def _regression_scores(
-    group: Group, loss: str, z: Sequence[Floats], y: Sequence[Floats]
+    group: Group, predictions: Sequence[Floats], y: Sequence[Floats]
 ) -> dict[str, float]:
-    rows, total = group.sum(np.array([[len(own), own.sum()] for own in y], float)).tolist()
+    rows, total = group.sum(np.array([[len(truth), truth.sum()] for truth in y], float)).tolist()
     parts = []
-    for own, truth in zip(z, y, strict=True):
-        errors, spread = expected(own, loss) - truth, truth - total / rows
-        logs = np.log(np.where(truth > 0, truth, 1))
-        parts.append(
-            [inner(errors, errors), inner(spread, spread), (truth * (logs - own) + errors).sum()]
-        )
-    squares, variance, deviance = (group.sum(np.array(parts)) / rows).tolist()
-    scores = {"rmse": math.sqrt(squares)}
-    if variance:
-        scores["r2"] = 1 - squares / variance
-    return scores | ({"deviance": 2 * deviance} if loss == "poisson" else {})
+    for predicted, truth in zip(predictions, y, strict=True):
+        errors = predicted - truth
+        spread = truth - total / rows
+        parts.append([inner(errors, errors), inner(spread, spread)])
+    squares, variance = (group.sum(np.array(parts)) / rows).tolist()
+    return {"rmse": math.sqrt(squares)} | ({"r2": 1 - squares / variance} if variance else {})
 
 
 _WORDING = {

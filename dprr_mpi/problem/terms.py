@@ -1,15 +1,13 @@
 """Any smooth terms, given as a user's Python code."""
 
-import math
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from dprr_mpi.common.arrays import Array, Floats, Order, inner
 from dprr_mpi.common.errors import InputError
-from dprr_mpi.problem.guard import NotFiniteError
-from dprr_mpi.problem.penalties import Penalty
+from dprr_mpi.problem.guard import check_finite, checked_array
 
 
 class Terms(Protocol):
@@ -22,25 +20,6 @@ class Terms(Protocol):
 
         `rows` is an array of whole numbers from 0 to len(self) - 1, which may repeat.
         """
-
-
-def _finite(array: Any, problem: str) -> None:
-    if not np.isfinite(array).all():
-        raise NotFiniteError(problem)
-
-
-def checked_array(result: Any, shape: tuple[int, ...], who: str) -> Floats:
-    """What a user's function returned, as a flat array."""
-    try:
-        array = np.asarray(result)
-        fits = array.shape == shape and array.dtype.kind in "biuf"
-        found = f"{array.dtype} of shape {array.shape}"
-    except (TypeError, ValueError, RuntimeError):
-        fits, found = False, type(result).__name__
-    if not fits:
-        raise InputError(f"{who} should be real and of shape {shape}, but is {found}")
-    _finite(array, f"{who} is NaN or infinite")
-    return array.astype(np.float64, copy=False).reshape(-1)
 
 
 class SummedPart:
@@ -104,7 +83,7 @@ class TermsPart(SummedPart):
         self._who = f"agent {agent}'s evaluate"
 
     def sum(self, x: Floats, rows: Array) -> tuple[float, Floats]:
-        _finite(x, "the iterates are not finite")
+        check_finite(x, "the iterates are not finite")
         result = self._terms.evaluate(x.reshape(self._shape).copy(), rows.copy())
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise InputError(f"{self._who} should return a value and a gradient")
@@ -112,33 +91,3 @@ class TermsPart(SummedPart):
             checked_array(result[0], (), f"the value from {self._who}").item(),
             checked_array(result[1], self._shape, f"the gradient from {self._who}"),
         )
-
-
-class ShapedPenalty:
-    """A user's penalty that sees x in its own shape, and whose results are checked."""
-
-    def __init__(self, penalty: Penalty, shape: tuple[int, ...]) -> None:
-        self._penalty, self._shape = penalty, shape
-        if hasattr(penalty, "subgradient"):
-            self.subgradient = self._subgradient
-        if getattr(penalty, "separable", False):
-            self.shared_steps = lambda steps: steps
-
-    def _shaped(self, x: Floats) -> Floats:
-        _finite(x, "the iterates are not finite")
-        return x.reshape(self._shape).copy()
-
-    def value(self, x: Floats) -> float:
-        value = self._penalty.value(self._shaped(x))
-        if np.ndim(value) == 0 and value == math.inf:
-            return math.inf
-        return checked_array(value, (), "the penalty's value").item()
-
-    def prox(self, v: Floats, step: Any) -> Floats:
-        steps = step.reshape(self._shape) if np.ndim(step) else step
-        result = self._penalty.prox(self._shaped(v), steps)
-        return checked_array(result, self._shape, "the penalty's prox")
-
-    def _subgradient(self, x: Floats) -> Floats:
-        result = self._penalty.subgradient(self._shaped(x))  # type: ignore[attr-defined]
-        return checked_array(result, self._shape, "the penalty's subgradient")

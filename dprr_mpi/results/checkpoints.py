@@ -10,13 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.files import replacing
 from dprr_mpi.common.group import Group, from_each
+from dprr_mpi.common.state import State
 from dprr_mpi.results.folder import FORMAT, check_format, read_arrays, writing
-
-State = tuple[dict[str, Any], dict[str, Array]]  # an agent's numbers and arrays
 
 _NAME = re.compile(r"\.?rank-(\d+)-epoch-(\d+)\.npz((?:\.[0-9a-f-]+)?\.part)?")
 
@@ -73,7 +71,7 @@ class Checkpoints:
         except (ValueError, KeyError):
             return None
         check_format(numbers.get("format"), path)
-        return numbers, arrays
+        return State(numbers, arrays)
 
     def newest(self, required: bool) -> list[State] | None:
         """Return the local agents' states at the newest epoch that is whole on every rank."""

@@ -18,12 +18,12 @@ from dprr_mpi.data.columns.encoding import Encoding
 from dprr_mpi.data.labels import Classes, ManyClasses
 from dprr_mpi.data.scaling import Scaling
 from dprr_mpi.data.schema import Schema
+from dprr_mpi.results.record import FINISHED, Record, upgraded
 from dprr_mpi.results.result import Result
 
-FORMAT = 2
+FORMAT = 3
 INFO, METRICS, ARRAYS = "run.json", "metrics.csv", "result.npz"
 PREDICTIONS, PATH, UNFINISHED_PATH = "predictions.csv", "path.npz", "path-so-far.npz"
-FINISHED = ("epochs", "tol", "gap", "callback")  # other reasons to stop leave a run to be resumed
 COLUMNS = (
     "epoch",
     "objective",
@@ -51,23 +51,23 @@ def check_format(found: object, path: Path) -> None:
         )
 
 
-def write_info(folder: Path, info: dict[str, Any]) -> None:
+def write_info(folder: Path, info: Record) -> None:
     with writing(folder / INFO), replacing(folder / INFO) as stream:
-        stream.write(json.dumps({"format": FORMAT} | info, indent=1).encode() + b"\n")
+        stream.write(json.dumps(info, indent=1).encode() + b"\n")
 
 
-def read_info(folder: Path, name: str = INFO) -> dict[str, Any]:
+def read_info(folder: Path, name: str = INFO) -> Record:
     path = folder / name
     try:
-        info: dict[str, Any] = json.loads(path.read_bytes())
-        check_format(info["format"], path)
+        stored = json.loads(path.read_bytes())
+        check_format(stored["format"], path)
+        return upgraded(stored)
     except InputError:
         raise
     except OSError as error:
         raise InputError(f"{folder}: not a result folder ({name}: {error.strerror})") from None
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: damaged: {error}") from None
-    return info
 
 
 def describe_schema(schema: Schema) -> dict[str, Any]:
@@ -148,8 +148,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     folder = Path(folder)
     info = read_info(folder)
     # An unfinished extension still holds the arrays of the shorter run.
-    if info.get("stopped") not in FINISHED:
-        state = info.get("stopped") or "running or killed"
+    if info["stopped"] not in FINISHED:
+        state = info["stopped"] or "running or killed"
         raise InputError(f"{folder}: the run has no result yet ({state}); finish it with --resume")
     arrays = read_arrays(folder / ARRAYS)
     try:

@@ -13,6 +13,7 @@ from dprr_mpi.common.errors import DprrError, InputError
 from dprr_mpi.common.files import LAPSE_SECONDS, locked, remove_drafts
 from dprr_mpi.common.settings import JobSettings
 from dprr_mpi.results import folder
+from dprr_mpi.results.record import Record
 from dprr_mpi.results.result import Result
 
 # A requeued job may start while its killed predecessor is still going down, or on another host.
@@ -20,7 +21,7 @@ LOCK_SECONDS = LAPSE_SECONDS + 7
 _FILES = (folder.PREDICTIONS, folder.ARRAYS, folder.METRICS, folder.INFO)
 
 
-def earlier_run(path: Path) -> dict[str, Any] | None:
+def earlier_run(path: Path) -> Record | None:
     """Return the run.json in `path`, unless that run failed and left nothing to lose."""
     if not (path / folder.INFO).exists():
         if (path / folder.ARRAYS).exists() or (path / folder.METRICS).exists():
@@ -28,10 +29,13 @@ def earlier_run(path: Path) -> dict[str, Any] | None:
                 f"{path} holds results but no {folder.INFO}; --overwrite replaces them"
             )
         return None
-    info, has_result = folder.read_info(path), (path / folder.ARRAYS).exists()
-    if info.get("stopped") == "failed" and not has_result and not info["checkpointed"]:
-        return None
-    return info | {"has_result": has_result}
+    info = folder.read_info(path)
+    is_void = info["stopped"] == "failed" and not info["checkpointed"] and not has_result(path)
+    return None if is_void else info
+
+
+def has_result(path: Path) -> bool:
+    return (path / folder.ARRAYS).exists()
 
 
 def check_free(job: JobSettings) -> None:
@@ -46,7 +50,6 @@ class Output:
     def __init__(self, job: JobSettings, stack: ExitStack) -> None:
         """Create and lock the folder. `stack` releases it."""
         self._stack = stack
-        self._info: dict[str, Any] = {}
         try:
             self.path = Path(job.out) if job.out else new_folder()
             self.path.mkdir(parents=True, exist_ok=True)
@@ -65,7 +68,7 @@ class Output:
         path = self.path.resolve()
         return f"{path.name}-{zlib.crc32(bytes(path)):08x}"
 
-    def begin(self, info: dict[str, Any], extra_columns: list[str], epoch: int) -> list[Any]:
+    def begin(self, info: Record, extra_columns: list[str], epoch: int) -> list[Any]:
         """Start, or go on from `epoch`. Return the rows of metrics before that epoch."""
         earlier = (
             [row for row in folder.read_rows(self.path) if row["epoch"] < epoch] if epoch else []
@@ -81,7 +84,7 @@ class Output:
             with folder.writing(self.path / name):
                 (self.path / name).unlink(missing_ok=True)
 
-    def describe(self, info: dict[str, Any]) -> None:
+    def describe(self, info: Record) -> None:
         self._info = info
         folder.write_info(self.path, info)
 

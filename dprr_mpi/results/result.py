@@ -15,7 +15,11 @@ from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import read_whole
 from dprr_mpi.problem.linear import margins
-from dprr_mpi.problem.scores import expected, log_probabilities, predicted_codes
+from dprr_mpi.problem.losses.base import Predictor
+from dprr_mpi.problem.losses.built_in import stored_predictor
+from dprr_mpi.problem.losses.softmax import log_probabilities
+from dprr_mpi.problem.scores import predicted_codes
+from dprr_mpi.results.record import Record, settings_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,7 +36,7 @@ class Result:
     average: Floats
     schema: Schema
     metrics: dict[str, Floats]
-    info: dict[str, Any]
+    info: Record
 
     def __repr__(self) -> str:
         final = self.info.get("final", {})
@@ -69,14 +73,19 @@ class Result:
         return float(self.info["final"]["objective"])
 
     @property
+    def predictor(self) -> Predictor:
+        """The loss's way from margins to predictions and scores."""
+        return stored_predictor(settings_of(self.info).model)
+
+    @property
     def has_probabilities(self) -> bool:
-        return bool(self.info["flags"]["loss"] in ("logistic", "softmax"))
+        return self.predictor.has_probabilities
 
     @property
     def missing(self) -> str:
         """What a gap in new rows gets: "fill" or "refuse". Rows are never dropped, since each needs
         its prediction."""
-        return "refuse" if self.info["flags"].get("missing") == "refuse" else "fill"
+        return "refuse" if settings_of(self.info).data.missing == "refuse" else "fill"
 
     def margins(self, rows: Rows) -> Floats:
         weights = self.weights.T.reshape(-1)
@@ -95,10 +104,11 @@ class Result:
         from dprr_mpi.data.held_out import Reading, conform
         from dprr_mpi.data.readers.memory import open_memory
 
-        flags, needs = self.info["flags"], self.schema.needs(optional_labels=True)
+        trained = settings_of(self.info).files
         files = FileSettings(
-            exclude=flags["exclude"], weight=flags.get("weight"), decimal=flags["decimal"]
+            exclude=trained.exclude, weight=trained.weight, decimal=trained.decimal
         )
+        needs = self.schema.needs(optional_labels=True)
         raw = read_whole(open_memory("X", features, None, files, needs))
         if not raw.rows.count:
             return np.empty(0)
@@ -111,7 +121,7 @@ class Result:
         """Return each row's class, or its expected target."""
         found, classes = self.decision_function(features), self.classes
         if classes is None:
-            return expected(found, self.info["flags"]["loss"])
+            return self.predictor.predict(found)
         return classes[predicted_codes(found)]
 
     def probability(self, features: Any) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any
 from dprr_mpi.common.errors import DprrError, InputError
 from dprr_mpi.common.settings import FileSettings, ModelSettings, Settings
 from dprr_mpi.data.readers.paths import is_per_rank
-from dprr_mpi.job.assembly import Custom
+from dprr_mpi.job.custom import Custom
 from dprr_mpi.job.running import Listener, run_job
 from dprr_mpi.network.simulated import SimulatedNetwork
 from dprr_mpi.results.result import Result

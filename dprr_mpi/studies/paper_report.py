@@ -106,14 +106,12 @@ def _slope(x: np.typing.ArrayLike, y: np.typing.ArrayLike) -> float:
 
 
 def _medians(results: list[Result], optimum: float) -> list[str]:
-    def median(*keys: str) -> float:
-        values = [result.info[keys[0]] for result in results]
-        return float(np.median([value[keys[1]] if keys[1:] else value for value in values]))
-
-    return [
-        f"{median('step'):.3g}",
-        f"{median('final', 'objective') - optimum:.1e}",
-        f"{median('final', 'consensus'):.0e}",
-        f"{median('final', 'rounds'):,.0f}",
-        f"{median('seconds', 'train'):.2f}",
-    ]
+    infos = [result.info for result in results]
+    step = np.median([info["step"] or np.nan for info in infos])
+    seconds = np.median([info["seconds"]["train"] for info in infos])
+    objective, consensus, rounds = (
+        np.median([info["final"][name] for info in infos])
+        for name in ("objective", "consensus", "rounds")
+    )
+    gap = objective - optimum
+    return [f"{step:.3g}", f"{gap:.1e}", f"{consensus:.0e}", f"{rounds:,.0f}", f"{seconds:.2f}"]

@@ -6,10 +6,9 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from dprr_mpi.api import calls
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import ModelSettings, flag
-from dprr_mpi.job.assembly import Custom
+from dprr_mpi.job.custom import Custom, parse
 from dprr_mpi.job.running import Listener, run_job
 from dprr_mpi.network.simulated import SimulatedNetwork
 from dprr_mpi.results.folder import load_result
@@ -57,7 +56,7 @@ class Runner:
 
     def _run(self, folder: Path, settings: Mapping[str, Any]) -> None:
         given = {"penalty": ModelSettings.penalty, **settings, "out": folder, "overwrite": True}
-        parsed, objects = calls.parse(given)
+        parsed, objects = parse(given)
         if not self.launcher:
             network = SimulatedNetwork(self.agents)
             run_job(network, parsed, Custom(**objects), Listener(), lambda: None, save=True)

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
-from typing import Any
 
 import numpy as np
 
 from dprr_mpi.results.folder import load_result
+from dprr_mpi.results.record import Record
 from dprr_mpi.results.result import Result
 from dprr_mpi.studies.launch import launch
 
@@ -20,7 +20,7 @@ class Timing:
     """Repeats of one version: each maps "whole", "train" and PARTS to seconds."""
 
     name: str
-    info: dict[str, Any]
+    info: Record
     repeats: list[dict[str, float]]
 
     def values(self, part: str) -> list[float]:
@@ -54,7 +54,7 @@ class Pair:
         return self.simulator.median(part) / self.mpi.median(part)
 
 
-def split(info: dict[str, Any], whole: float | None) -> dict[str, float]:
+def split(info: Record, whole: float | None) -> dict[str, float]:
     """Start-up is all that the process did outside loading and training, its exit included."""
     seconds = info["seconds"]
     loading = seconds["load"] + seconds["setup"]

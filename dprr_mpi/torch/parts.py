@@ -12,6 +12,7 @@ from dprr_mpi.common.arrays import Array, Floats, Order
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.kernels import draws
 from dprr_mpi.problem.guard import NotFiniteError
+from dprr_mpi.problem.scores import Scorer
 from dprr_mpi.problem.terms import SummedPart
 from dprr_mpi.torch import layout
 from dprr_mpi.torch.batches import Batches
@@ -137,7 +138,7 @@ def _bounded(factor: float, like: torch.Tensor) -> float:
     return max(factor, -torch.finfo(like.dtype).max)
 
 
-class NetScorer:
+class NetScorer(Scorer):
     """The mean loss, and the accuracy if outputs are scores of classes."""
 
     def __init__(

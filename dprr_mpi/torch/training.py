@@ -14,7 +14,9 @@ from dprr_mpi.api.general import general_problem, parse_general, simulated
 from dprr_mpi.common import values
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import checked
-from dprr_mpi.job.assembly import Custom, agree
+from dprr_mpi.job.assembly import agree
+from dprr_mpi.job.custom import Custom
+from dprr_mpi.job.fingerprints import label
 from dprr_mpi.job.models import Model
 from dprr_mpi.methods import find_method
 from dprr_mpi.network.base import Network
@@ -160,7 +162,7 @@ def _run(
         shapes = [
             (n, tuple(t.shape), str(t.dtype), t.requires_grad) for n, t in _tensors(module).items()
         ]
-        agree(network, {"the module's layout": calls.label(np.array(str(shapes)))})
+        agree(network, {"the module's layout": label(np.array(str(shapes)))})
         state = network.from_leader(_copy(module) if network.leads else {})
         _restore(module, state)
         net = Net(module, loss, settings.method.seed, settings.method.batch_size)

@@ -8,12 +8,14 @@ import numpy as np
 
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.state import State
 from dprr_mpi.common.wording import counted, joined
 from dprr_mpi.data.readers.paths import for_rank, is_per_rank
 from dprr_mpi.job.assembly import Assembly
 from dprr_mpi.job.training import Training
 from dprr_mpi.results import folder
-from dprr_mpi.results.checkpoints import Checkpoints, State
+from dprr_mpi.results.checkpoints import Checkpoints
+from dprr_mpi.results.record import Record
 
 _COUNTS = ("bytes_sent", "gradients")
 
@@ -34,8 +36,7 @@ class Salvage(NamedTuple):
         rows = folder.read_rows(out) if out else []
         rows = [row for row in rows if row["epoch"] <= self.numbers["epoch"]]
         counts = {name: int(rows[-1][name]) if rows else 0 for name in _COUNTS}
-        training.go_on_from([self.numbers | counts])
-        training.x_sum[:] = self.x_sum
+        training.go_on_from([State(self.numbers | counts, {"x_sum": self.x_sum})])
         save()  # before run.json forgets the old group
 
 
@@ -44,7 +45,7 @@ def _has_own_rows(run: Assembly) -> bool:
     return bool(given) or is_per_rank(run.settings.data.data)
 
 
-def check_same_rows(run: Assembly, old: dict[str, Any], new: dict[str, Any]) -> None:
+def check_same_rows(run: Assembly, old: Record, new: Record) -> None:
     """Checksums are of shards, so they cannot vouch for rows that are shared anew."""
     sizes = [
         f"{counted(i['rows'], 'row')} of {counted(i['features'], 'feature')}" for i in (new, old)
@@ -55,7 +56,7 @@ def check_same_rows(run: Assembly, old: dict[str, Any], new: dict[str, Any]) -> 
         raise InputError("--regroup: the rows that are left do not have the same classes")
 
 
-def _classes(info: dict[str, Any]) -> list[str]:
+def _classes(info: Record) -> list[str]:
     classes = info["model"]["classes"] or {}
     return list(classes.get("names", [classes.get("negative"), classes.get("positive")]))
 
@@ -76,16 +77,14 @@ def _carried(run: Assembly, x: Floats, model: dict[str, Any]) -> Floats | None:
     return np.asarray(rows[picks].reshape(-1))
 
 
-def salvage(
-    run: Assembly, checkpoints: Checkpoints, old: dict[str, Any], new: dict[str, Any]
-) -> Salvage | None:
+def salvage(run: Assembly, checkpoints: Checkpoints, old: Record, new: Record) -> Salvage | None:
     """Average the newest epoch of which anything can be read. `old` and `new` are run.json."""
     network, width = run.network, run.model.problem.width
 
     def vectors(state: State) -> list[Floats | None]:
-        found = [state[1]["method.x"], state[1]["x_sum"]]
+        found = [state.arrays["method.x"], state.arrays["x_sum"]]
         # A kill during an earlier --regroup leaves files of both groups.
-        is_new = state[0]["run"]["checksums"]["data"] == new["checksums"]["data"]
+        is_new = state.numbers["run"]["checksums"]["data"] == new["checksums"]["data"]
         return [x if is_new else _carried(run, x, old["model"]) for x in found]
 
     for shares in checkpoints.remains():
@@ -96,7 +95,7 @@ def salvage(
                 x, x_sum = vectors(state)
                 if x is not None and x_sum is not None:
                     own += np.append(x, x_sum)
-                    read.append(state[0])
+                    read.append(state.numbers)
             numbers.append(read)
         read = [one for some in network.allgather(numbers) for one in some]
         if read:
@@ -105,7 +104,7 @@ def salvage(
     return None
 
 
-def _gone(run: Assembly, old: dict[str, Any], new: dict[str, Any]) -> list[int]:
+def _gone(run: Assembly, old: Record, new: Record) -> list[int]:
     """The old ranks whose rows no agent has now. Files may have been renumbered."""
     if not _has_own_rows(run) or new["rows"] >= old["rows"]:
         return []
@@ -115,7 +114,7 @@ def _gone(run: Assembly, old: dict[str, Any], new: dict[str, Any]) -> list[int]:
     return list(range(new["agents"], old["agents"]))
 
 
-def describe(run: Assembly, found: Salvage, old: dict[str, Any], new: dict[str, Any]) -> str:
+def describe(run: Assembly, found: Salvage, old: Record, new: Record) -> str:
     text = (
         f"from {counted(old['agents'], 'agent')} to {new['agents']} at epoch "
         f"{found.numbers['epoch']}, with the mean of {counted(found.files, 'checkpoint')}"

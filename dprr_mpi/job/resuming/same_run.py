@@ -1,9 +1,10 @@
 """Decides whether a run in --out may be continued."""
 
-from typing import Any
+from collections.abc import Iterator
 
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import JobSettings, differences
+from dprr_mpi.results.record import Identity, Record
 
 # Data counts by its checksum, so files may move. The others do not alter any epoch's iterates.
 _FREE = {
@@ -19,15 +20,18 @@ _FREE = {
 _CHECKSUMS = {"schedule": "the schedule", "data": "the training data", "test_data": "the test data"}
 
 
-def identity(info: dict[str, Any]) -> dict[str, Any]:
-    """The part of run.json that a checkpoint carries too."""
-    return {name: info[name] for name in ("flags", "agents", "checksums")}
+def identity(info: Record) -> Identity:
+    return Identity(flags=info["flags"], agents=info["agents"], checksums=info["checksums"])
 
 
-def changes(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+def changes(old: Identity, new: Identity) -> list[str]:
     """Describe the flags that give the new run other iterates than the old one, or else the data.
     Checksums are of shards, so they only count between runs with as many agents."""
     found = differences(old["flags"], {k: v for k, v in new["flags"].items() if k not in _FREE})
+    before = old["checksums"].get("objects", {})
+    for name, now in () if found else new["checksums"].get("objects", {}).items():
+        if name in before and before[name]["values"] != now["values"]:
+            found.append(f"the {name} {new['flags'][name]} holds other values")
     if found or old["agents"] != new["agents"]:
         return found
     return [
@@ -37,13 +41,25 @@ def changes(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     ]
 
 
-def other_group(old: dict[str, Any], new: dict[str, Any]) -> str | None:
+def doubts(old: Identity, new: Identity) -> Iterator[str]:
+    """Say where a user's objects may differ from the earlier run's, although they pass."""
+    for name, now in new["checksums"]["objects"].items():
+        what = f"the {name} {new['flags'][name]}"
+        before = old["checksums"].get("objects", {}).get(name)
+        if before is None or now["opaque"]:
+            cause = f"it holds a {now['opaque'][0]}" if before else "an earlier release stored it"
+            yield f"{what} cannot be compared in full with the earlier run's, since {cause}"
+        elif before["globals"] != now["globals"]:
+            yield f"{what} reads global variables that have changed since the earlier run"
+
+
+def other_group(old: Identity, new: Identity) -> str | None:
     if old["agents"] == new["agents"]:
         return None
     return f"there are {new['agents']} agents, not {old['agents']}"
 
 
-def check_same_run(old: dict[str, Any], new: dict[str, Any], where: object) -> None:
+def check_same_run(old: Identity, new: Identity, where: object) -> None:
     found = changes(old, new)
     if new["flags"]["epochs"] < old["flags"]["epochs"]:
         found.append(f"--epochs is {new['flags']['epochs']}, below {old['flags']['epochs']}")
@@ -55,11 +71,9 @@ def check_same_run(old: dict[str, Any], new: dict[str, Any], where: object) -> N
         raise InputError(f"cannot resume the run in {where}: {'; '.join(found)}")
 
 
-def is_complete(old: dict[str, Any], new: dict[str, Any]) -> bool:
+def is_complete(old: Record, new: Record) -> bool:
     """Whether the earlier run has done all that the new flags ask."""
     flags = new["flags"]
-    if not old["has_result"]:
-        return False
     if old["stopped"] == "tol":
         return flags["tol"] is not None and bool(old["final"]["residual"] < flags["tol"])
     if old["stopped"] == "gap":

@@ -5,22 +5,22 @@ models are trained by dpg-vr among neighbours, and only scores are added up over
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from dprr_mpi.common.arrays import Array, Floats, Ints
 from dprr_mpi.common.errors import InputError
-from dprr_mpi.common.settings import MethodSettings, Settings
 from dprr_mpi.data.dataset import Shard
+from dprr_mpi.job.assembly import Assembly
 from dprr_mpi.job.tuning.journal import Journal
 from dprr_mpi.kernels import draws
-from dprr_mpi.methods.dpg_vr import DpgVr
-from dprr_mpi.network.base import Network
+from dprr_mpi.methods.dpg_vr import DpgVr, solve
 from dprr_mpi.network.neighbours import Neighbours
+from dprr_mpi.network.topology.rounds import make_rule
 from dprr_mpi.problem.linear import LinearProblem
-from dprr_mpi.problem.penalties import Penalty
+from dprr_mpi.problem.penalties.built_in import find_penalty, make_penalty
 
 VALUES, SPAN = 20, 1e-3  # the path's length, and its last lam as a share of its first
 MOST_VALUES, STILL_FALLING = 60, 1e-3  # it goes on while the loss falls by this share with each lam
@@ -58,23 +58,32 @@ def dense_rows(arrays: dict[str, Array], name: str, width: int) -> Floats:
     return rows
 
 
-class CrossValidation:
-    def __init__(
-        self,
-        network: Network,
-        mix: Neighbours,
-        problem: LinearProblem,
-        penalty_at: Callable[[float], Penalty],
-        settings: Settings,
-        journal: Journal,
-    ) -> None:
-        self._network, self._mix, self._problem, self._journal = network, mix, problem, journal
-        self._penalty_at, self._count = penalty_at, settings.model.folds
-        self._settings = replace(MethodSettings(), seed=settings.method.seed)
-        model = settings.model
-        self._l1_ratio = (
-            max(model.l1_ratio, LEAST_L1_RATIO) if model.penalty == "elastic-net" else 1
-        )
+def cross_validate(run: Assembly, journal: Journal) -> dict[str, Array]:
+    """Return the arrays of path.npz."""
+    problem, schema = run.model.problem, run.data.schema
+    found = _CrossValidation(run, journal).run()
+    path = {name: found[name] for name in ("lam", "loss", "spread")}
+    ends = np.cumsum(found["model_counts"])
+    is_weight = found["model_entries"] < problem.features
+    path["nonzeros"] = np.array([some.sum() for some in np.split(is_weight, ends[:-1])])
+    if run.network.leads:
+        models = map(schema.to_user_units, dense_rows(found, "model", problem.width))
+        path["weights"], path["intercept"] = map(np.array, zip(*models, strict=True))
+    return path
+
+
+class _CrossValidation:
+    def __init__(self, run: Assembly, journal: Journal) -> None:
+        self._network = network = run.network
+        self._settings = settings = run.settings
+        self._problem = problem = cast(LinearProblem, run.model.problem)
+        self._journal = journal
+        self._count = settings.model.folds
+        suits_dpg_vr = isinstance(run.method, DpgVr) or run.rounds.startswith("chebyshev:")
+        rounds = run.rounds if suits_dpg_vr else DpgVr.rounds
+        self._mix = Neighbours(network, make_rule(rounds, network.schedule))
+        share = find_penalty(settings.model).threshold_share(settings.model)
+        self._l1_ratio = max(share, LEAST_L1_RATIO)
         pairs = zip(problem.shards, problem.agents, strict=True)
         folds = [_folds(shard, self._count, settings.method.seed, agent) for shard, agent in pairs]
         self._training: list[LinearProblem] = []
@@ -114,7 +123,7 @@ class CrossValidation:
         gradient = (
             self._network.sum(problem.gradient(problem.for_each_agent(x))) / self._network.size
         )
-        largest = float(problem.pressure(gradient).max()) / self._l1_ratio
+        largest = float(problem.excess(gradient, 0.0).max()) / self._l1_ratio
         if not 0 < largest < math.inf:
             raise InputError(
                 "--lam cv: no feature bears on the labels, so there is no lam to choose"
@@ -136,7 +145,9 @@ class CrossValidation:
             self._journal.show(
                 f"lam {done + 1} of {max(VALUES, done + 1)} ({lam:g}), model {k + 1}"
             )
-            problem.penalty = self._penalty_at(lam)
+            problem.penalty = make_penalty(
+                replace(self._settings.model, lam=lam), problem.columns, problem.outputs
+            )
             tol = TOLERANCE * lam * self._l1_ratio
             models[k], is_hard[k] = self._solve(
                 problem, models[k], tol, bool(is_hard[k]), MOST_EPOCHS
@@ -162,18 +173,19 @@ class CrossValidation:
     ) -> tuple[Floats, bool]:
         """Return the model, and whether it took Newton's steps, as the next then does at once."""
         self._network.clock = 0
-        method = DpgVr(problem, self._mix, self._settings)
-        method.x, method.step = problem.for_each_agent(x).copy(), method.auto_step()
-        method.setup()
-        method.newton.is_active = is_hard
-        for t in range(1, epochs + 1):
-            if t % 10 == 1:
-                self._journal.stop_if_wished()
-            with np.errstate(all="ignore"):
-                method.epoch(t)
-            is_hard |= method.newton.is_active
-            if method.anchor.residual <= tol:
-                if method.stage is None or method.began == t:
-                    break
-                method.stage = method.stage._replace(goal=math.inf)  # look at all features first
-        return method.x[0], is_hard
+        seed = self._settings.method.seed
+        found = solve(
+            problem,
+            self._mix,
+            x,
+            epochs=epochs,
+            tol=tol,
+            is_hard=is_hard,
+            seed=seed,
+            between=self._listen,
+        )
+        return found.x, found.is_hard
+
+    def _listen(self, t: int) -> None:
+        if t % 10 == 1:
+            self._journal.stop_if_wished()

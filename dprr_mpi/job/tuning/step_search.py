@@ -40,9 +40,11 @@ class StepSearch:
         self._centre, self._epochs = centre, epochs
         self._budget = 2 * epochs  # in epochs; a measurement counts as one
         self._short: dict[int, float] = {}  # the objectives of short trials
+        self._lowest = math.inf  # of the long ones
         self._known = list(journal.entries.get("step", ()))
         method = new_method(centre)
-        self._guard, self._meter = method.problem.guard, Meter(network, method.problem, None)
+        self._guard = method.problem.guard
+        self._meter = Meter(network, method.problem, None)
         self._start = self._meter.objective(self._meter.mean(method.x))
 
     def run(self) -> float:
@@ -52,23 +54,25 @@ class StepSearch:
         # Whole decades are exact, and no power is taken: its last bit depends on the CPU.
         return float(self._centre * float(f"1e{rung // 2}") * (RUNG if rung % 2 else 1))
 
+    def _next_short_trial(self, best: int, helps: bool) -> int | None:
+        """Go down until a trial helps, up while the highest is best, and then to its sides."""
+        tried = self._short
+        if not helps:
+            wanted = [max(min(tried) - 2, LOWEST_RUNG) if tried else FIRST_RUNG]
+        else:
+            wanted = [best + 2] if best == max(tried) < HIGHEST_RUNG else []
+            wanted += [rung for rung in (best + 1, best - 1) if rung <= HIGHEST_RUNG]
+        return next((rung for rung in wanted if rung not in tried), None)
+
     def _best_for_a_short_run(self) -> int:
         length = math.ceil(SHORT * self._epochs)
         found = self._short
-        reserve = self._epochs // 2  # for rehearsals
         while True:
             best = min(found, key=lambda rung: (found[rung], rung), default=FIRST_RUNG)
-            helps = bool(found) and found[best] < self._start
-            if not found:
-                wanted = [FIRST_RUNG]
-            elif not helps:
-                wanted = [max(min(found) - 2, LOWEST_RUNG)]
-            else:
-                is_highest = best == max(found) < HIGHEST_RUNG
-                wanted = [best + 2] if is_highest else []
-                wanted += [rung for rung in (best + 1, best - 1) if rung <= HIGHEST_RUNG]
-            rung = next((rung for rung in wanted if rung not in found), None)
-            if rung is None or self._budget - length - 1 < (reserve if helps else 0):
+            helps = found.get(best, math.inf) < self._start
+            reserve = self._epochs // 2 if helps else 0  # for rehearsals
+            rung = self._next_short_trial(best, helps)
+            if rung is None or self._budget - length - 1 < reserve:
                 break
             found[rung] = self._try(((rung, length),))
         if math.isinf(found[best]):
@@ -90,29 +94,27 @@ class StepSearch:
         stages.append((start, max(1, round(left / (1, RUNG, 10)[start - rung]))))
         return tuple(reversed(stages))
 
+    def _wins(self, rung: int, stages: Stages) -> bool:
+        """Run a long trial if the budget allows. Return whether it is clearly the best so far."""
+        if sum(length for _, length in stages) + self._samples(stages) > self._budget:
+            return False
+        objective = self._try(stages)
+        is_best = math.isinf(self._lowest) or objective < self._lowest - CLEARLY * abs(self._lowest)
+        if is_best:
+            self._lowest = objective
+        return is_best
+
     def _best_for_the_run(self, top: int) -> int:
-        best, lowest = top, math.inf
-
-        def wins(rung: int, stages: Stages) -> bool:
-            nonlocal best, lowest
-            if sum(length for _, length in stages) + self._samples(stages) > self._budget:
-                return False
-            objective = self._try(stages)
-            if math.isinf(lowest) or objective < lowest - CLEARLY * abs(lowest):
-                best, lowest = rung, objective
-            return best == rung
-
-        if not wins(top - 1, self._rehearsal(top - 1, top)):
+        best = top - 1
+        if not self._wins(best, self._rehearsal(best, top)):
             return top
         # From the top rung on there is no shortcut, only a plain trial for much of the run.
         length = math.ceil(LONG * self._epochs)
-        if wins(top, ((top, length),)) and math.isfinite(lowest):
-            if self._short.get(top + 1, math.inf) < self._start:
-                wins(top + 1, ((top + 1, length),))
-            return best
-        best = top - 1
-        while wins(best - 1, self._rehearsal(best - 1, top)):
-            pass
+        if self._wins(top, ((top, length),)) and math.isfinite(self._lowest):
+            higher_helps = self._short.get(top + 1, math.inf) < self._start
+            return top + 1 if higher_helps and self._wins(top + 1, ((top + 1, length),)) else top
+        while self._wins(best - 1, self._rehearsal(best - 1, top)):
+            best -= 1
         return best
 
     @staticmethod
@@ -136,9 +138,9 @@ class StepSearch:
 
     def _train(self, steps: list[float], samples: int) -> float | None:
         network, objectives = self._network, []
-        network.clock = 0
         method = self._new_method(steps[0])
-        for done, method.step in enumerate(steps):
+        for done, step in enumerate(steps):
+            method.step = step
             # Spread over the run's epochs, so that rounds and step decay are as they will be.
             do_epoch(method, 1 + done * (self._epochs - 1) // max(len(steps) - 1, 1))
             signs = [[not np.isfinite(row).all(), bool(self._journal.wish())] for row in method.x]

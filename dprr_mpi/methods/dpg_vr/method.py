@@ -1,22 +1,21 @@
 """The epoch of DPG-VR."""
 
-from dataclasses import asdict, replace
-from typing import Any
-
 import numpy as np
 
 from dprr_mpi.common.arrays import Array, Floats, inner
-from dprr_mpi.methods.base import Report, SelfAware
+from dprr_mpi.methods.base import Method
 from dprr_mpi.methods.dpg_vr import working_set
 from dprr_mpi.methods.dpg_vr.anchor import Anchor
+from dprr_mpi.methods.dpg_vr.insight import VrInsight
 from dprr_mpi.methods.dpg_vr.newton import ROUNDING, Newton
 from dprr_mpi.methods.dpg_vr.step_control import StepControl
 from dprr_mpi.methods.dpg_vr.working_set import Stage, carried
 from dprr_mpi.methods.needs import DOUBLY_STOCHASTIC
+from dprr_mpi.network.neighbours import Neighbours
 from dprr_mpi.problem.linear import LinearProblem
 
 
-class DpgVr(SelfAware):
+class DpgVr(Method):
     """DPG-RR with variance reduction, which goes on to the exact optimum.
 
     It is this project's own method, and has no paper and no proof.
@@ -36,6 +35,7 @@ class DpgVr(SelfAware):
     sums_batches = True
     rough_curvature = True
     needs = (DOUBLY_STOCHASTIC,)  # or the offsets of its gradients would not keep summing to 0
+    mix: Neighbours
 
     def setup(self) -> None:
         self.is_agreed = self.settings.init in ("zeros", "ones")
@@ -74,7 +74,7 @@ class DpgVr(SelfAware):
         def prox(point: Floats) -> tuple[Floats, Floats]:
             """Adding s first undoes its part in the pass."""
             v = point + steps * s
-            x = problem.scaled_prox(v[None], steps[None])[0]
+            x = problem.scaled_prox(v, steps)
             return x, (v - x) / steps
 
         # 1. The corrected pass.
@@ -84,7 +84,7 @@ class DpgVr(SelfAware):
         # 2. Exchange, the prox and momentum. A prox that may be costly is taken only once.
         reached = anchor.x + self.mix.average(moves, t)[0]
         momentum = (self.streak + 1) / (self.streak + 4)
-        if problem.takes_steps:
+        if problem.penalty.takes_steps:
             reached, s = prox(reached)
             uphill = inner(anchor.gradient + s, reached - self.reached) > 0
             x = reached if uphill else prox(reached + momentum * (reached - self.reached))[0]
@@ -143,69 +143,8 @@ class DpgVr(SelfAware):
         control.use(self.anchor.problem)
 
     @property
-    def is_finishing(self) -> bool:
-        """Whether a step or two would take it to the limit of precision."""
-        return self.newton.is_active
-
-    @property
     def in_play(self) -> Array | slice:
         return self.stage.entries if self.stage else slice(None)
 
-    def report(self) -> Report | None:
-        if not (self.is_agreed and self.problem.is_repeatable):
-            return None
-        anchor = self.anchor
-        estimate = anchor.gradient if self.began else None
-        return Report(
-            anchor.problem, anchor.x, anchor.losses, anchor.gradients, anchor.rows, estimate
-        )
-
-    def export(self, k: int) -> tuple[dict[str, Any], dict[str, Array]]:
-        anchor, control = self.anchor, self.control
-        numbers: dict[str, Any] = {
-            "began": self.began,
-            "streak": self.streak,
-            "objective": anchor.objective,
-        }
-        numbers |= {"gain": control.gain, "slope": control.slope, "newton": asdict(self.newton)}
-        arrays: dict[str, Array] = {
-            "anchor": anchor.x,
-            "gradient": anchor.gradient,
-            "offset": anchor.offsets[k],
-        }
-        arrays |= {
-            "s": self.s,
-            "reached": self.reached,
-            "reach": control.reach,
-            "move": control.move,
-        }
-        if self.stage:
-            numbers["goal"], arrays["columns"] = self.stage.goal, self.stage.columns
-        return numbers, arrays
-
-    def restore(self, states: list[tuple[dict[str, Any], dict[str, Array]]]) -> None:
-        numbers, arrays = states[0]
-        if not numbers.get("began"):
-            # Format 1 kept another state. Its iterates are all that the method needs to go on.
-            self.is_agreed = self.is_agreed and "began" in numbers
-            return
-        problem, control = self.problem, self.control
-        if isinstance(problem, LinearProblem) and "columns" in arrays:
-            columns = arrays["columns"]
-            self.stage = Stage(columns, problem.entries_of(columns), numbers["goal"])
-            problem = problem.restricted(columns)
-        self.anchor = replace(
-            Anchor.at(problem, arrays["anchor"], counted=False),
-            offsets=np.array([own["offset"] for _, own in states]),
-            gradient=arrays["gradient"],
-            objective=numbers["objective"],
-        )
-        self.is_agreed, self.began, self.streak = True, numbers["began"], numbers["streak"]
-        self.s, self.reached, self.newton = (
-            arrays["s"],
-            arrays["reached"],
-            Newton(**numbers["newton"]),
-        )
-        control.gain, control.slope = numbers["gain"], numbers["slope"]
-        control.reach, control.move = arrays["reach"], arrays["move"]
-        control.use(problem)
+    def _insight(self) -> VrInsight:
+        return VrInsight(self)

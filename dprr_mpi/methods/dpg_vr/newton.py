@@ -9,7 +9,6 @@ from dprr_mpi.methods.dpg_vr import costs
 from dprr_mpi.methods.dpg_vr.anchor import Anchor
 from dprr_mpi.network.neighbours import Agreement
 from dprr_mpi.problem.linear import LinearProblem
-from dprr_mpi.problem.penalties import Box, ElasticNet
 
 MOST_ENTRIES = 1200  # a Hessian of that size is a message of 5.8 MB
 FEWEST_PASSES, MOST_PASSES, USUAL_STEPS = 3, 120, 4
@@ -25,12 +24,12 @@ def blocks_in_play(anchor: Anchor) -> list[Ints]:
     """The entries that are not zero or are about to leave it, or all if the penalty holds none
     there. They are one block if that is small enough, or else one for each class, or else none."""
     problem, entries = anchor.problem, np.arange(anchor.problem.width)
-    if problem.threshold:
-        is_pressed = problem.pressure(anchor.gradient) > problem.threshold
-        moving = np.flatnonzero(is_pressed | (problem.pressure(anchor.x) > 0))
+    if problem.penalty.is_sparse:
+        is_pressed = problem.excess(anchor.gradient) > 0
+        moving = np.flatnonzero(is_pressed | problem.is_used(anchor.x))
         entries = np.append(moving, entries[problem.features :])
     blocks = [entries]
-    if len(entries) > MOST_ENTRIES and isinstance(problem.penalty, ElasticNet | Box):
+    if len(entries) > MOST_ENTRIES and problem.penalty.entrywise():
         blocks = [entries[entries % problem.outputs == k] for k in range(problem.outputs)]
     fits = sum(len(block) ** 2 for block in blocks) <= MOST_ENTRIES**2
     return [block for block in blocks if len(block)] if fits else []
@@ -71,12 +70,12 @@ class Newton:
         ]
         ends = np.cumsum([len(block) * (len(block) + 1) // 2 for block in blocks])
         triangles, self.least_share = np.split(margin * hessians, ends[:-1]), 1.0
-        with problem.alike():
+        with problem.group.alike():
             models = [QuadraticModel(problem, *own) for own in zip(triangles, blocks, strict=True)]
         anchor, last, streak, noise = start, start.x, 0, ROUNDING * abs(start.objective)
         for _ in range(steps):
             target = anchor.x.copy()
-            with problem.alike():
+            with problem.group.alike():
                 for model in models:
                     target[model.entries] = model.minimiser(anchor.x, anchor.gradient)
             reached = _with_momentum(anchor, target, last, streak, agreement, t) if streak else None

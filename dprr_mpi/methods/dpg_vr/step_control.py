@@ -46,15 +46,15 @@ class StepControl:
             self.gain *= _clip(OVERSHOOT / max(1e-9, overshoot), GAIN_CHANGE)
         self.gain = _clip(self.gain, GAIN_RANGE)
         step = gamma * self.gain
-        if problem.takes_steps:
+        if problem.penalty.takes_steps:
             # A held weight keeps a step that is safe without the pass, so that it can wake.
             least = min(1, 1 / (step * problem.curvature.row_mean))
             self.reach = np.minimum(np.maximum(self.reach, least), MOST_REACH)
-        return problem.usable_steps((step * self.reach * self._metric)[None]).reshape(-1)
+        return problem.usable_steps(step * self.reach * self._metric)
 
     def learn(self, move: Floats, direction: Floats, moved: Array) -> None:
         """Take this epoch's move from the anchor, and the subgradient that it set out along."""
-        if self._problem.takes_steps:
+        if self._problem.penalty.takes_steps:
             going = np.minimum(np.maximum(1 / self.reach, GOES_ON[0]), GOES_ON[1])
             self.reach *= np.where(moved, np.where(move * self.move < 0, TURNS, going), HELD)
         self.move, self.slope = move, inner(direction, move)
@@ -70,13 +70,13 @@ class StepControl:
 def _metric(problem: Problem) -> Floats:
     curvature = problem.curvature
     metric, used = np.ones(problem.width), curvature.diagonal > 0
-    if not problem.takes_steps or not used.any():
+    if not problem.penalty.takes_steps or not used.any():
         return metric
     # Two square roots, because a power's last bits depend on the CPU.
     rarity = 1 / np.sqrt(np.sqrt(curvature.density[used] + problem.weight))
     metric[used] = rarity * curvature.density[used] / curvature.diagonal[used]
     metric[~used] = metric[used].max()
-    metric = problem.usable_steps(metric[None])[0]
+    metric = problem.usable_steps(metric)
     # An average row keeps its curvature, so gamma means the same on any metric and working set.
     return np.asarray(
         metric * (problem.outputs * curvature.row_mean / (metric * curvature.diagonal).sum())

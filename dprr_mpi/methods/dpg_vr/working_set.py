@@ -25,7 +25,7 @@ class Stage(NamedTuple):
 def applies(problem: Problem) -> bool:
     return (
         isinstance(problem, LinearProblem)
-        and problem.threshold > 0
+        and problem.penalty.is_sparse
         and problem.columns > 2 * FEWEST
     )
 
@@ -48,10 +48,10 @@ def next_stage(
     own = anchor.gradients if is_whole else whole.anchor_gradients(anchor.rows)
     whole.gradients += 0 if is_whole else sum(whole.sizes)
     # A mean is large only where some agent's own value is, so the others need not be mixed.
-    near = np.array([whole.pressed(gradient, NEAR * whole.threshold) for gradient in own])
+    near = np.array([whole.per_column(whole.excess(gradient, NEAR) > 0) for gradient in own])
     nonzero = np.zeros(whole.width)
     nonzero[entries] = anchor.x
-    columns = np.flatnonzero(agreement.union(near) | whole.pressed(nonzero, 0))
+    columns = np.flatnonzero(agreement.union(near) | whole.per_column(whole.is_used(nonzero)))
     candidates = whole.entries_of(columns)
     x, own = nonzero[candidates], own[:, candidates]
     message = np.hstack([own + carried(anchor.offsets, entries, candidates), anchor.losses])
@@ -74,13 +74,13 @@ def next_stage(
 
 def _most_pressing(problem: LinearProblem, x: Floats, gradient: Floats) -> Array:
     """The non-zero features, and then those that promise most, or are closest to doing so."""
-    nonzero = problem.pressed(x, 0)
+    nonzero = problem.per_column(problem.is_used(x))
     size = max(FEWEST, 2 * int(nonzero.sum()))
     if size >= problem.columns:
         return np.ones(problem.columns, bool)
     # In the features' own units. The entries of a group get one score, so it is never split.
     diagonal = np.maximum(problem.curvature.diagonal, 1e-300)
-    units = problem.per_column(problem.usable_steps(1 / np.sqrt(diagonal)[None])[0])
-    scores = (problem.per_column(problem.pressure(gradient)) - problem.threshold) * units
+    units = problem.per_column(problem.usable_steps(1 / np.sqrt(diagonal)))
+    scores = problem.per_column(problem.excess(gradient)) * units
     scores[nonzero] = np.inf
     return np.asarray(scores >= np.partition(scores, -size)[-size])

@@ -1,0 +1,144 @@
+"""The tables that describe a run before it starts and after it ends, as a text for each title."""
+
+from pathlib import Path
+
+from dprr_mpi.common.wording import counted, in_bytes, listing
+from dprr_mpi.data.readers.paths import is_per_rank
+from dprr_mpi.job.assembly import Assembly
+from dprr_mpi.job.training import Training
+from dprr_mpi.problem.penalties.built_in import find_penalty
+from dprr_mpi.problem.scores import describe_scores
+from dprr_mpi.results.record import Record, Trial, settings_of
+
+
+def setting_out(run: Assembly, training: Training, info: Record) -> dict[str, str]:
+    rows = {"data": _data(run), "shards": _shards(run), **run.data.summary}
+    rows["model"] = _model(run, info)
+    rows["network"] = _network(run)
+    rows["schedule"] = _schedule(run)
+    rows["method"] = _method(training)
+    if "path" in info:
+        rows["lam"] = _path(info)
+    if info["regrouped"]:
+        rows["regrouped"] = "\n".join(info["regrouped"])
+    if "step" in info["search"]:
+        rows["search"] = "\n".join(map(_trial, info["search"]["step"]))
+    return rows
+
+
+def _data(run: Assembly) -> str:
+    schema = run.data.schema
+    parts = [counted(run.data.total, "row"), counted(schema.features, "feature")]
+    if schema.label:
+        parts.append(f"label column {schema.label!r}")
+    if schema.classes and schema.outputs > 1:
+        parts.append(f"{schema.outputs} classes ({listing(schema.classes.names, 4)})")
+    elif schema.classes:
+        negative, positive = schema.classes.names
+        parts.append(f"class {positive!r} against {negative!r}")
+    return f"{run.settings.data.data}: {', '.join(parts)}"
+
+
+def _shards(run: Assembly) -> str:
+    data, sizes = run.settings.data, run.data.sizes
+    least = f"{min(sizes):,} to " if min(sizes) < max(sizes) else ""
+    how = "own files" if is_per_rank(data.data) else data.partition
+    return f"{least}{counted(max(sizes), 'row')} each ({how})"
+
+
+def _model(run: Assembly, info: Record) -> str:
+    model = run.settings.model
+    lam = f" (lam {info['lam']:g})" if "lam" in find_penalty(model).flags else ""
+    parts = [f"{model.loss} loss", f"{model.penalty} penalty{lam}"]
+    if run.settings.data.intercept:
+        parts.append("intercept")
+    if run.settings.data.scale:
+        parts.append("scaled features")
+    if run.data.shards[0].weights is not None:
+        parts.append("weighted rows")
+    return ", ".join(parts)
+
+
+def _network(run: Assembly) -> str:
+    network = run.network
+    hosts = counted(len(set(network.hosts)), "host")
+    where = f"on {hosts} ({network.library})" if network.library else "simulated in one process"
+    return f"{counted(network.size, 'agent')} {where}"
+
+
+def _schedule(run: Assembly) -> str:
+    settings, period = run.settings.network, run.network.schedule.period
+    graphs = counted(period, "graph") if period else "redrawn every round"
+    drops = f", drop rate {settings.drop_rate:g}" if settings.drop_rate else ""
+    rounds = "t in epoch t" if run.rounds == "linear" else run.rounds
+    return f"{settings.topology} ({graphs}{drops}); rounds: {rounds}"
+
+
+def _method(training: Training) -> str:
+    settings, step = training.method.settings, training.method.step
+    resumed = f", resumed at epoch {training.epoch}" if training.epoch else ""
+    return f"{settings.method}, {counted(settings.epochs, 'epoch')}, step {step:.4g}{resumed}"
+
+
+def _path(info: Record) -> str:
+    lams, losses = info["path"]["lam"], info["path"]["loss"]
+    return (
+        f"{info['lam']:g} is the best of {len(lams)} from {lams[0]:g} down, with a held-out loss "
+        f"of {min(losses):.5g} over {settings_of(info).model.folds} folds"
+    )
+
+
+def _trial(trial: Trial) -> str:
+    start = f" from {trial['from']:.3g}" if trial["from"] != trial["step"] else ""
+    end = "diverged" if trial["objective"] is None else f"objective {trial['objective']:.9g}"
+    return f"step {trial['step']:.3g}{start}, {counted(trial['epochs'], 'epoch')}: {end}"
+
+
+def how_to_go_on(info: Record, folder: Path | None) -> str:
+    when = f"at epoch {info['final']['epoch']}, with a checkpoint"
+    instead = " in place of --overwrite" if settings_of(info).job.overwrite else ""
+    return (
+        f"stopped by {info['stopped']} {when if info['step'] else 'during the search'}; to go on, "
+        f"repeat the command with --out {folder} --resume{instead}"
+    )
+
+
+def summary(info: Record, weights: int) -> dict[str, str]:
+    final = info["final"]
+    rows = {
+        "stopped": _stop(info),
+        "objective": f"{final['objective']:.12g} (prox-gradient residual {final['residual']:.2g})",
+        "consensus": f"{final['consensus']:.2g}",
+        "non-zeros": f"{final['nonzeros']:,} of {weights:,}",
+    }
+    if scores := describe_scores(final, "test_"):
+        rows["test"] = scores
+    rows["traffic"] = (
+        f"{counted(final['rounds'], 'round')}, {in_bytes(final['bytes_sent'])}, "
+        f"and {in_bytes(info['monitoring_bytes'])} for monitoring"
+    )
+    rows["time"] = _time(info["seconds"])
+    if link := settings_of(info).job.link:
+        rows["modelled"] = f"train {info['seconds']['modelled']:.3g} s on --link {link}"
+    return rows
+
+
+def _stop(info: Record) -> str:
+    final, method = info["final"], settings_of(info).method
+    text = f"after {counted(final['epoch'], 'epoch')}"
+    if method.tol:
+        side = "below" if info["stopped"] == "tol" else "still above"
+        text += f", with the residual {side} --tol {method.tol:g}"
+    if method.gap:
+        side = "within" if final["duality_gap"] <= method.gap else "still above"
+        text += f", with a duality gap of {final['duality_gap']:.2g}, {side} --gap {method.gap:g}"
+    return text
+
+
+def _time(seconds: dict[str, float]) -> str:
+    parts = ["compute", "exchange", "metrics"]
+    if seconds["checkpoints"]:
+        parts.append("checkpoints")
+    split = ", ".join(f"{part} {seconds[part]:.2f}" for part in parts)
+    search = f"search {seconds['search']:.2f} s, " if seconds["search"] else ""
+    return f"load {seconds['load']:.2f} s, {search}train {seconds['train']:.2f} s ({split})"

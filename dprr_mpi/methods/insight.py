@@ -1,0 +1,62 @@
+"""What the epoch loop may ask of a method besides its epochs."""
+
+from operator import attrgetter
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from dprr_mpi.common.arrays import Array, Floats
+from dprr_mpi.common.state import State
+from dprr_mpi.problem.problem import Problem
+
+if TYPE_CHECKING:
+    from dprr_mpi.methods.base import Method
+
+
+class Report(NamedTuple):
+    """What a method knows of the one point that all its agents hold."""
+
+    problem: Problem  # on the entries in play; the others are 0
+    x: Floats
+    losses: Floats  # f_j, as a column
+    gradients: Floats  # of f_j
+    rows: list[Floats]  # the anchors of `Problem.anchored_gradient`
+    estimate: Floats | None  # of the mean gradient
+
+
+class Insight:
+    """This one knows only the arrays that the method declares as its `state`."""
+
+    def __init__(self, method: "Method") -> None:
+        self._method = method
+
+    @property
+    def in_play(self) -> Array | slice:
+        """The entries of x that may be non-zero."""
+        return slice(None)
+
+    @property
+    def is_finishing(self) -> bool:
+        """Whether a step or two would take it to the limit of precision."""
+        return False
+
+    def report(self) -> Report | None:
+        return None
+
+    def _arrays(self) -> dict[str, Array]:
+        names = ("x", *self._method.state)
+        return {f"method.{name}": attrgetter(name)(self._method) for name in names}
+
+    def reset(self) -> None:
+        self._method.setup()
+
+    def export(self, k: int) -> State:
+        arrays = {name: array[k] for name, array in self._arrays().items()}
+        return State({"step": self._method.step}, arrays)
+
+    def restore(self, states: list[State]) -> None:
+        self._method.step = states[0].numbers["step"]
+        for name, array in self._arrays().items():
+            for k, state in enumerate(states):
+                # A table with a number per row is padded to the longest shard in its process.
+                array[k] = np.resize(state.arrays[name], array.shape[1:])

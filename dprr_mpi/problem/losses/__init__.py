@@ -1,0 +1,1 @@
+"""Losses of a row's margin z and its target y."""

@@ -1,0 +1,155 @@
+"""The losses that --loss names. Each is one class, listed in LOSSES, and its kernel."""
+
+import numpy as np
+
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.catalogue import find, whole
+from dprr_mpi.common.group import Group
+from dprr_mpi.common.settings import ModelSettings
+from dprr_mpi.data.dataset import Shard
+from dprr_mpi.data.source import LabelRange
+from dprr_mpi.problem.losses.base import (
+    BaseLoss,
+    Predictor,
+    PredictsMargins,
+    ScalarLoss,
+    SmoothLoss,
+    x_log_x,
+)
+from dprr_mpi.problem.losses.softmax import Softmax
+
+
+class Logistic(ScalarLoss, SmoothLoss):
+    """log(1 + exp(-y z))"""
+
+    name = "logistic"
+    task = "two classes"
+    label_range = None
+    smoothness = 0.25
+    bounded_slope = True
+    has_probabilities = True
+
+    def second_derivatives(self, z: Floats, y: Floats, slopes: Floats, damping: float) -> Floats:
+        doubts = np.abs(slopes)
+        return np.asarray(doubts * np.maximum(1 - doubts, 0) + self.slight_bend(damping))
+
+    def conjugate(self, slopes: Floats, y: Floats) -> Floats:
+        return x_log_x(-y * slopes) + x_log_x(1 + y * slopes)
+
+    def least(self, y: Floats) -> Floats:
+        return np.zeros_like(y)
+
+    def predict(self, z: Floats) -> Floats:
+        return z
+
+    def score_terms(self, z: Floats, y: Floats) -> dict[str, Floats]:
+        return {"log_loss": np.logaddexp(0, -y * z)}
+
+
+class Squared(PredictsMargins, ScalarLoss, SmoothLoss):
+    """(z - y)^2 / 2"""
+
+    name = "squared"
+    task = "numbers"
+    label_range = None
+    smoothness = 1.0
+    bounded_slope = False
+
+    def second_derivatives(self, z: Floats, y: Floats, slopes: Floats, damping: float) -> Floats:
+        return np.ones(len(z))
+
+    def conjugate(self, slopes: Floats, y: Floats) -> Floats:
+        return slopes * y + slopes * slopes / 2
+
+    def least(self, y: Floats) -> Floats:
+        return np.zeros_like(y)
+
+
+class SquaredHinge(PredictsMargins, ScalarLoss, SmoothLoss):
+    """max(0, 1 - y z)^2"""
+
+    name = "squared-hinge"
+    task = "two classes"
+    label_range = None
+    smoothness = 2.0
+    bounded_slope = False
+
+    def second_derivatives(self, z: Floats, y: Floats, slopes: Floats, damping: float) -> Floats:
+        return np.where(slopes == 0, self.slight_bend(damping), 2.0)
+
+    def conjugate(self, slopes: Floats, y: Floats) -> Floats:
+        return slopes * y + slopes * slopes / 4
+
+    def least(self, y: Floats) -> Floats:
+        return np.zeros_like(y)
+
+
+class Huber(Squared):
+    """Squared up to |z - y| = delta, and then linear."""
+
+    name = "huber"
+    flags = ("huber_delta",)
+    bounded_slope = True
+
+    @property
+    def parameter(self) -> float:
+        return self.settings.huber_delta
+
+    def second_derivatives(self, z: Floats, y: Floats, slopes: Floats, damping: float) -> Floats:
+        # Beyond delta, the bound is the parabola that touches the loss there and is least at y.
+        delta = self.parameter
+        errors = np.maximum(np.abs(z - y), delta)
+        return np.where(errors > delta, damping * delta / errors, 1.0)
+
+
+class Poisson(ScalarLoss):
+    """exp(z) - y z"""
+
+    name = "poisson"
+    task = "numbers"
+    label_range = LabelRange(lambda y: y < 0, "is negative, and this loss fits counts")
+    smoothness = 2.0
+    bounded_slope = False
+    has_probabilities = False
+
+    def curvature_factors(self, group: Group, shards: list[Shard]) -> list[Floats]:
+        """exp(z) has no bound. On the way from z = 0 to a fit, it stays near the largest of 1, the
+        mean count and the row's own."""
+        total, rows = group.sum(np.array([[shard.y.sum(), len(shard.y)] for shard in shards]))
+        return [np.maximum(shard.y, max(total / rows, 1.0)) for shard in shards]
+
+    def second_derivatives(self, z: Floats, y: Floats, slopes: Floats, damping: float) -> Floats:
+        return np.asarray(np.maximum(slopes + y, 0) + self.slight_bend(damping) * y)
+
+    def conjugate(self, slopes: Floats, y: Floats) -> Floats:
+        return x_log_x(slopes + y) - (slopes + y)
+
+    def least(self, y: Floats) -> Floats:
+        return y - x_log_x(y)
+
+    def predict(self, z: Floats) -> Floats:
+        return np.exp(z)
+
+    def score_terms(self, z: Floats, y: Floats) -> dict[str, Floats]:
+        logs = np.log(np.where(y > 0, y, 1))
+        return {"deviance": 2 * (y * (logs - z) + (np.exp(z) - y))}
+
+
+LOSSES: dict[str, type[BaseLoss]] = {
+    kind.name: kind for kind in (Logistic, Softmax, SquaredHinge, Squared, Huber, Poisson)
+}
+
+
+def make_loss(name: str, settings: ModelSettings) -> BaseLoss:
+    return whole(find(LOSSES, name, "--loss")(settings))
+
+
+def default_loss(outputs: int, settings: ModelSettings) -> BaseLoss:
+    """For classes, once it is known how many margins a row has."""
+    return Softmax(settings) if outputs > 1 else Logistic(settings)
+
+
+def stored_predictor(settings: ModelSettings) -> Predictor:
+    """A run keeps only a label, in angle brackets, of a user's own loss."""
+    name = str(settings.loss)
+    return PredictsMargins() if name.startswith("<") else make_loss(name, settings)

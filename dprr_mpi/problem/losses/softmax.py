@@ -1,0 +1,94 @@
+"""The one loss with several margins in a row."""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from dprr_mpi.common.arrays import Floats, Ints
+from dprr_mpi.common.group import Group
+from dprr_mpi.data.dataset import Shard
+from dprr_mpi.kernels.softmax import SoftmaxKernel
+from dprr_mpi.problem.losses.base import Kernel, SmoothLoss, x_log_x
+
+
+def log_probabilities(z: Floats) -> Floats:
+    shifted = z - z.max(axis=1, keepdims=True)
+    return np.asarray(shifted - np.log(np.exp(shifted).sum(axis=1, keepdims=True)))
+
+
+class Softmax(SmoothLoss):
+    """log sum_k exp(z_k) - z_y"""
+
+    name = "softmax"
+    task = "many classes"
+    label_range = None
+    smoothness = 0.5
+    bounded_slope = True
+    has_probabilities = True
+
+    def kernel(self, shard: Shard, outputs: int) -> Kernel:
+        return SoftmaxKernel(shard.rows, shard.y, shard.weights, outputs)
+
+    def hessians(
+        self, shard: Shard, z: Floats, slopes: Floats, blocks: list[Ints], damping: float
+    ) -> list[Floats]:
+        chances = np.maximum(slopes + shard.one_hot(z.shape[1]), 0)
+        floors = _floors(shard, z, damping)
+        return [_softmax_hessian(shard, chances, floors, block) for block in blocks]
+
+    def conjugate(self, slopes: Floats, y: Floats) -> Floats:
+        chances = slopes + (y[:, None] == np.arange(slopes.shape[1]))
+        return np.asarray(x_log_x(chances).sum(axis=1))
+
+    def least(self, y: Floats) -> Floats:
+        return np.zeros_like(y)
+
+    def balanced(self, group: Group, shards: list[Shard], slopes: list[Floats]) -> list[Floats]:
+        """Every row's chances are blended with one common set, just enough to match the classes'
+        sizes."""
+        classes = slopes[0].shape[1]
+        weights = [shard.weighted(np.ones(shard.rows.count))[:, None] for shard in shards]
+        truths = [w * shard.one_hot(classes) for w, shard in zip(weights, shards, strict=True)]
+        sums = [[*t.sum(axis=0), *s.sum(axis=0)] for t, s in zip(truths, slopes, strict=True)]
+        totals = group.sum(np.array(sums)).reshape(2, -1)
+        sizes, excess = totals / totals[0].sum()
+        share = max(float((excess / np.maximum(sizes + excess, 1e-300)).max()), 0.0)
+        common = share * sizes - (1 - share) * excess
+        return [
+            (1 - share) * some + w * common - share * truth
+            for some, w, truth in zip(slopes, weights, truths, strict=True)
+        ]
+
+    def predict(self, z: Floats) -> Floats:
+        return z
+
+    def score_terms(self, z: Floats, y: Floats) -> dict[str, Floats]:
+        return {"log_loss": -log_probabilities(z)[np.arange(len(y)), y.astype(np.intp)]}
+
+
+def _floors(shard: Shard, z: Floats, damping: float) -> Floats:
+    """A row that is sure of its class has no curvature, yet a step can undo that, and most of all
+    if the row is long. So each gets a share of the curvature that bounds its loss on the way."""
+    lengths = shard.rows.squared_lengths()
+    shares = np.minimum(1e-3 * damping * lengths / (np.median(lengths) or lengths.mean() or 1), 1)
+    second, first = np.partition(z, -2, axis=1)[:, -2:].T
+    distances = np.maximum(first[:, None] - z, (first - second)[:, None])
+    return np.asarray(shares[:, None] / (2 * np.maximum(distances, 2)))
+
+
+def _softmax_hessian(shard: Shard, chances: Floats, floors: Floats, entries: Ints) -> Floats:
+    """A Gram matrix for each pair of classes, on the features that either has in play."""
+    features, classes = np.divmod(entries, chances.shape[1])
+    columns, features = np.unique(features, return_inverse=True)
+    rows, hessian = shard.rows.select(columns), np.zeros((len(entries), len(entries)))
+    members = {k: np.flatnonzero(classes == k) for k in np.unique(classes).tolist()}
+    for (a, first), (b, second) in combinations_with_replacement(members.items(), 2):
+        bends = -chances[:, a] * chances[:, b]
+        if a == b:
+            bends = np.maximum(bends + chances[:, a], floors[:, a])
+        used = np.union1d(features[first], features[second])
+        gram = rows.select(used).gram(shard.weighted(bends))
+        gram += np.tril(gram, -1).T
+        block = gram[np.ix_(*(np.searchsorted(used, features[own]) for own in (first, second)))]
+        hessian[np.ix_(first, second)], hessian[np.ix_(second, first)] = block, block.T
+    return hessian

@@ -1,0 +1,92 @@
+"""All that the package asks of a penalty."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple, Self
+
+from dprr_mpi.common.arrays import Floats, Ints
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import ModelSettings
+
+NO_SUBGRADIENT = (
+    "steps along a subgradient of the penalty, and a constraint or a penalty without "
+    "`subgradient` offers none; use a method with a prox, such as dpg-rr"
+)
+
+
+class Entrywise(NamedTuple):
+    """l1 |x| + l2 x^2 / 2 on each entry, between two bounds."""
+
+    l1: float = 0.0
+    l2: float = 0.0
+    lower: float = -math.inf
+    upper: float = math.inf
+
+
+class BasePenalty(ABC):
+    """It acts on one vector of weights, which never includes an intercept."""
+
+    is_separable: bool  # whether it works entry by entry, and so on many vectors at once
+    takes_steps: bool  # whether the prox can take different steps along different entries
+    has_subgradient: bool
+    has_dual: bool  # whether `dual_points` gives a gap that closes
+    is_sparse: bool  # whether it holds weights at zero until their gradient has an `excess`
+
+    @abstractmethod
+    def value(self, x: Floats) -> float:
+        """It is infinite outside a constraint."""
+
+    @abstractmethod
+    def prox(self, v: Floats, step: float | Floats) -> Floats: ...
+
+    @abstractmethod
+    def usable_steps(self, steps: Floats) -> Floats:
+        """Lower a step for each entry until the prox can take them."""
+
+    @abstractmethod
+    def subgradient(self, x: Floats) -> Floats: ...
+
+    @abstractmethod
+    def excess(self, gradient: Floats, share: float = 1.0) -> Floats:
+        """How far each entry's gradient, or its group's, is above `share` of the threshold at which
+        the weight leaves zero."""
+
+    @abstractmethod
+    def restricted(self, entries: Ints) -> "BasePenalty":
+        """With all other weights held at zero. Entries with one `excess` are never parted."""
+
+    @abstractmethod
+    def dual_points(self, gradient: Floats) -> list[tuple[float, float]]:
+        """Return factors s, each with the conjugate at -s gradient, which is finite there."""
+
+    @abstractmethod
+    def entrywise(self) -> Entrywise | None:
+        """Return its form for the compiled solver of quadratics, if it has that form."""
+
+
+class NamedPenalty(BasePenalty):
+    """One that --penalty names."""
+
+    name: ClassVar[str]
+    flags: ClassVar[tuple[str, ...]]  # the settings that it reads
+
+    @classmethod
+    def check(cls, settings: ModelSettings) -> None:
+        """Refuse what can be refused before the data is read."""
+        if settings.lam == "cv" and "lam" not in cls.flags:
+            raise InputError(f"--lam cv: the penalty {cls.name} has no lam to choose")
+        if settings.groups is not None and "groups" not in cls.flags:
+            raise InputError("--penalty group-l1 and --groups go together")
+        has_bounds = settings.lower is not None or settings.upper is not None
+        if has_bounds != ("lower" in cls.flags):
+            raise InputError("--penalty box goes together with --lower, --upper or both")
+
+    @classmethod
+    @abstractmethod
+    def of(cls, settings: ModelSettings, lam: float, features: int, outputs: int) -> Self:
+        """For `outputs` weights of each feature."""
+
+    @classmethod
+    @abstractmethod
+    def threshold_share(cls, settings: ModelSettings) -> float:
+        """The threshold as a share of lam, which gives the lam at which all weights are zero."""

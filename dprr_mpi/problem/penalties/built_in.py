@@ -1,0 +1,235 @@
+"""The penalties that --penalty names. Each is one class, listed in PENALTIES."""
+
+import math
+from typing import ClassVar, Self
+
+import numpy as np
+
+from dprr_mpi.common import values
+from dprr_mpi.common.arrays import Floats, Ints, inner
+from dprr_mpi.common.catalogue import find, whole
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import ModelSettings, checked
+from dprr_mpi.problem.penalties.base import NO_SUBGRADIENT, Entrywise, NamedPenalty
+
+
+def _inside(pressures: Floats, threshold: float) -> tuple[float, float]:
+    """The dual point of a norm: its conjugate is 0 once no pressure is above the threshold."""
+    largest = float(pressures.max(initial=0))
+    return threshold / largest if largest > threshold else 1.0, 0.0
+
+
+class ElasticNet(NamedPenalty):
+    """l1 |x|_1 + l2 |x|^2 / 2"""
+
+    name = "elastic-net"
+    flags: ClassVar[tuple[str, ...]] = ("lam", "l1_ratio")
+    is_separable = takes_steps = has_subgradient = True
+
+    def __init__(self, l1: float, l2: float) -> None:
+        self._l1, self._l2 = l1, l2
+        self.is_sparse = l1 > 0
+        self.has_dual = l1 + l2 > 0
+
+    @classmethod
+    def of(cls, settings: ModelSettings, lam: float, features: int, outputs: int) -> Self:
+        share = cls.threshold_share(settings)
+        return cls(lam * share, lam * (1 - share))
+
+    @classmethod
+    def threshold_share(cls, settings: ModelSettings) -> float:
+        return settings.l1_ratio
+
+    def value(self, x: Floats) -> float:
+        return self._l1 * float(np.abs(x).sum()) + (self._l2 and self._l2 * inner(x, x) / 2)
+
+    def prox(self, v: Floats, step: float | Floats) -> Floats:
+        threshold = step * self._l1
+        shrunk: Floats = v - np.minimum(np.maximum(v, -threshold), threshold)
+        return shrunk / (1 + step * self._l2) if self._l2 else shrunk
+
+    def usable_steps(self, steps: Floats) -> Floats:
+        return steps
+
+    def subgradient(self, x: Floats) -> Floats:
+        signs: Floats = self._l1 * np.sign(x)
+        return signs + self._l2 * x if self._l2 else signs
+
+    def excess(self, gradient: Floats, share: float = 1.0) -> Floats:
+        return np.abs(gradient) - share * self._l1
+
+    def restricted(self, entries: Ints) -> Self:
+        return self
+
+    def dual_points(self, gradient: Floats) -> list[tuple[float, float]]:
+        points = [_inside(np.abs(gradient), self._l1)]
+        if self._l2:
+            excess = np.maximum(self.excess(gradient), 0)
+            points.append((1.0, inner(excess, excess) / (2 * self._l2)))
+        return points
+
+    def entrywise(self) -> Entrywise:
+        return Entrywise(self._l1, self._l2)
+
+
+class L1(ElasticNet):
+    name = "l1"
+    flags = ("lam",)
+
+    @classmethod
+    def threshold_share(cls, settings: ModelSettings) -> float:
+        return 1.0
+
+
+class NoPenalty(ElasticNet):
+    name = "none"
+    flags = ()
+
+    @classmethod
+    def of(cls, settings: ModelSettings, lam: float, features: int, outputs: int) -> Self:
+        return cls(0.0, 0.0)
+
+
+class GroupL1(NamedPenalty):
+    """lam times the sum of the Euclidean norms of consecutive groups of the given sizes."""
+
+    name = "group-l1"
+    flags = ("lam", "groups")
+    is_separable = False
+    takes_steps = has_subgradient = True
+
+    def __init__(self, lam: float, sizes: Ints) -> None:
+        self._lam = lam
+        self._sizes = sizes
+        self._starts = np.cumsum(sizes) - sizes
+        self.is_sparse = self.has_dual = lam > 0
+
+    @classmethod
+    def of(cls, settings: ModelSettings, lam: float, features: int, outputs: int) -> Self:
+        """A group holds all classes of its features."""
+        if settings.groups is None and outputs == 1:
+            raise InputError("--penalty group-l1 and --groups go together")
+        words = (settings.groups or "1").split(",")
+        sizes = [checked("--groups", values.whole(1), word) for word in words]
+        if len(sizes) == 1:
+            count, rest = divmod(features, sizes[0])
+            sizes = sizes * count + [rest] * (rest > 0)
+        if sum(sizes) != features:
+            raise InputError(
+                f"--groups: the sizes add up to {sum(sizes)}, not the {features} features"
+            )
+        return cls(lam, np.array(sizes, np.int64) * outputs)
+
+    @classmethod
+    def threshold_share(cls, settings: ModelSettings) -> float:
+        return 1.0
+
+    def _norms(self, x: Floats) -> Floats:
+        """Each entry's group's norm."""
+        return np.repeat(np.sqrt(np.add.reduceat(x * x, self._starts)), self._sizes)
+
+    def value(self, x: Floats) -> float:
+        return self._lam * float(self._norms(x)[self._starts].sum())
+
+    def prox(self, v: Floats, step: float | Floats) -> Floats:
+        norms = self._norms(v)
+        return v * (np.maximum(norms - step * self._lam, 0) / np.where(norms > 0, norms, 1))
+
+    def usable_steps(self, steps: Floats) -> Floats:
+        return np.repeat(np.minimum.reduceat(steps, self._starts), self._sizes)
+
+    def subgradient(self, x: Floats) -> Floats:
+        norms = self._norms(x)
+        return self._lam * x / np.where(norms > 0, norms, 1)
+
+    def excess(self, gradient: Floats, share: float = 1.0) -> Floats:
+        return self._norms(gradient) - share * self._lam
+
+    def restricted(self, entries: Ints) -> "GroupL1":
+        return GroupL1(self._lam, self._sizes[np.isin(self._starts, entries, kind="table")])
+
+    def dual_points(self, gradient: Floats) -> list[tuple[float, float]]:
+        return [_inside(self._norms(gradient), self._lam)]
+
+    def entrywise(self) -> None:
+        return None
+
+
+class Box(NamedPenalty):
+    """0 where lower <= x <= upper, else infinity."""
+
+    name = "box"
+    flags: ClassVar[tuple[str, ...]] = ("lower", "upper")
+    is_separable = takes_steps = True
+    has_subgradient = has_dual = is_sparse = False
+
+    def __init__(self, lower: float | None, upper: float | None) -> None:
+        self._lower = -math.inf if lower is None else lower
+        self._upper = math.inf if upper is None else upper
+
+    @classmethod
+    def check(cls, settings: ModelSettings) -> None:
+        super().check(settings)
+        lower, upper = settings.lower, settings.upper
+        if lower is not None and upper is not None and lower > upper:
+            raise InputError(f"--lower {lower:g} is above --upper {upper:g}")
+
+    @classmethod
+    def of(cls, settings: ModelSettings, lam: float, features: int, outputs: int) -> Self:
+        return cls(settings.lower, settings.upper)
+
+    @classmethod
+    def threshold_share(cls, settings: ModelSettings) -> float:
+        return 0.0
+
+    def value(self, x: Floats) -> float:
+        # A mean of feasible points can miss a bound by rounding.
+        feasible = np.abs(x - self.prox(x, 1.0)) <= 1e-9 * np.abs(x)
+        return 0.0 if feasible.all() else math.inf
+
+    def prox(self, v: Floats, step: float | Floats) -> Floats:
+        return np.clip(v, self._lower, self._upper)
+
+    def usable_steps(self, steps: Floats) -> Floats:
+        return steps
+
+    def subgradient(self, x: Floats) -> Floats:
+        raise InputError(f"this method {NO_SUBGRADIENT}")
+
+    def excess(self, gradient: Floats, share: float = 1.0) -> Floats:
+        return np.abs(gradient)
+
+    def restricted(self, entries: Ints) -> Self:
+        return self
+
+    def dual_points(self, gradient: Floats) -> list[tuple[float, float]]:
+        return [(0.0, 0.0)]
+
+    def entrywise(self) -> Entrywise:
+        return Entrywise(lower=self._lower, upper=self._upper)
+
+
+class NonNegative(Box):
+    name = "nonnegative"
+    flags = ()
+
+    @classmethod
+    def of(cls, settings: ModelSettings, lam: float, features: int, outputs: int) -> Self:
+        return cls(0.0, None)
+
+
+PENALTIES: dict[str, type[NamedPenalty]] = {
+    kind.name: kind for kind in (L1, ElasticNet, GroupL1, NonNegative, Box, NoPenalty)
+}
+
+
+def find_penalty(settings: ModelSettings) -> type[NamedPenalty]:
+    kind = find(PENALTIES, settings.penalty, "--penalty")
+    kind.check(settings)
+    return kind
+
+
+def make_penalty(settings: ModelSettings, features: int, outputs: int = 1) -> NamedPenalty:
+    """A lam that is yet to be chosen is 1."""
+    lam = 1.0 if isinstance(settings.lam, str) else settings.lam
+    return whole(find_penalty(settings).of(settings, lam, features, outputs))

@@ -1,0 +1,88 @@
+"""A penalty that a user writes in Python."""
+
+import math
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from dprr_mpi.common.arrays import Floats, Ints
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.problem.guard import check_finite, checked_array
+from dprr_mpi.problem.penalties.base import BasePenalty
+
+
+class Penalty(Protocol):
+    """A convex penalty on one vector of weights, which never includes the intercept.
+
+    It may have `subgradient(x)`, which dgm, dsgd, gt-saga and d-rr need. Set `separable = True`
+    if `prox` and `subgradient` work entry by entry, on any shape and with an array of steps.
+    """
+
+    def value(self, x: Floats) -> float:
+        """Return phi(x), which is infinite outside a constraint."""
+
+    def prox(self, v: Floats, step: Any) -> Floats:
+        """Return the x that minimises step phi(x) + |x - v|^2 / 2."""
+
+
+class UsersPenalty(BasePenalty):
+    """No more than its value and its prox is known, so it has no threshold and no dual."""
+
+    has_dual = is_sparse = False
+
+    def __init__(self, penalty: Penalty) -> None:
+        self._penalty: Any = penalty
+        self.is_separable = self.takes_steps = bool(getattr(penalty, "separable", False))
+        self.has_subgradient = hasattr(penalty, "subgradient")
+
+    def value(self, x: Floats) -> float:
+        return float(self._penalty.value(x))
+
+    def prox(self, v: Floats, step: float | Floats) -> Floats:
+        return np.asarray(self._penalty.prox(v, step))
+
+    def usable_steps(self, steps: Floats) -> Floats:
+        return steps if self.takes_steps else np.full_like(steps, steps.min())
+
+    def subgradient(self, x: Floats) -> Floats:
+        return np.asarray(self._penalty.subgradient(x))
+
+    def excess(self, gradient: Floats, share: float = 1.0) -> Floats:
+        return np.abs(gradient)
+
+    def restricted(self, entries: Ints) -> Self:
+        raise InputError("your own penalty cannot be restricted to some weights")
+
+    def dual_points(self, gradient: Floats) -> list[tuple[float, float]]:
+        raise InputError("the dual of your own penalty is not known")
+
+    def entrywise(self) -> None:
+        return None
+
+
+class ShapedPenalty(UsersPenalty):
+    """It sees x in its own shape, and its results are checked."""
+
+    def __init__(self, penalty: Penalty, shape: tuple[int, ...]) -> None:
+        super().__init__(penalty)
+        self._shape = shape
+        self.is_separable = False
+
+    def _shaped(self, x: Floats) -> Floats:
+        check_finite(x, "the iterates are not finite")
+        return x.reshape(self._shape).copy()
+
+    def value(self, x: Floats) -> float:
+        value = self._penalty.value(self._shaped(x))
+        if np.ndim(value) == 0 and value == math.inf:
+            return math.inf
+        return checked_array(value, (), "the penalty's value").item()
+
+    def prox(self, v: Floats, step: float | Floats) -> Floats:
+        steps = np.reshape(step, self._shape) if np.ndim(step) else step
+        result = self._penalty.prox(self._shaped(v), steps)
+        return checked_array(result, self._shape, "the penalty's prox")
+
+    def subgradient(self, x: Floats) -> Floats:
+        result = self._penalty.subgradient(self._shaped(x))
+        return checked_array(result, self._shape, "the penalty's subgradient")

@@ -1,0 +1,59 @@
+"""The fields of run.json, which is also `Result.info`. docs/results.md describes them."""
+
+from collections.abc import Sequence
+from typing import Any, NotRequired, TypedDict
+
+from dprr_mpi.common.settings import Settings
+
+FINISHED = ("epochs", "tol", "gap", "callback")  # other reasons to stop leave a run to be resumed
+
+Trial = TypedDict("Trial", {"step": float, "from": float, "epochs": int, "objective": float | None})
+
+
+class Identity(TypedDict):
+    """What decides the iterates. A checkpoint carries it too."""
+
+    flags: dict[str, Any]  # by the settings' names; `settings_of` gives them their types
+    agents: int
+    checksums: dict[str, Any]
+
+
+class Record(Identity):
+    format: int
+    stopped: str | None
+    checkpointed: bool
+    lam: float | None  # None until --lam cv has chosen it
+    step: float | None
+    search: dict[str, list[Trial]]
+    path: NotRequired[dict[str, list[float]]]
+    regrouped: list[str]
+    rows: int
+    features: int
+    shard_rows: list[int]
+    model: dict[str, Any]
+    columns: dict[str, str]
+    formats: NotRequired[dict[str, Sequence[str]]]
+    versions: dict[str, str]
+    mpi_library: str | None
+    hosts: list[str]
+    cores: int
+    # Once it has stopped:
+    final: NotRequired[dict[str, Any]]  # the last metrics, certificates and test scores
+    seconds: NotRequired[dict[str, float]]
+    objective_at_x_avg: NotRequired[float]
+    objective_at_start: NotRequired[float]
+    residual_at_zero: NotRequired[float]
+    lowest_objective_found: NotRequired[float]
+    monitoring_bytes: NotRequired[int]
+    lr: NotRequired[float | None]  # for a PyTorch module
+
+
+def settings_of(record: Identity) -> Settings:
+    return Settings.stored(record["flags"])
+
+
+def upgraded(stored: Any) -> Record:
+    """Give a record of an earlier format the fields that it lacks."""
+    lacking = {"lam": stored["flags"]["lam"], "search": {}, "regrouped": [], "columns": {}}
+    record: Record = stored | {name: lacking[name] for name in lacking if name not in stored}
+    return record

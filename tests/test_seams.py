@@ -1,0 +1,155 @@
+"""What every registered loss and penalty must satisfy. A new one is tested here by itself."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from dprr_mpi import InputError, train_simulated
+from dprr_mpi.cli.flags import Message, parse_run
+from dprr_mpi.common.group import Alone
+from dprr_mpi.common.settings import ModelSettings
+from dprr_mpi.data.dataset import Shard
+from dprr_mpi.data.rows import Rows
+from dprr_mpi.estimators import DPRRClassifier, DPRRRegressor
+from dprr_mpi.methods import METHODS
+from dprr_mpi.problem.losses import built_in
+from dprr_mpi.problem.losses.base import ScalarLoss, SmoothLoss
+from dprr_mpi.problem.losses.built_in import LOSSES, make_loss
+from dprr_mpi.problem.penalties.base import NamedPenalty
+from dprr_mpi.problem.penalties.built_in import PENALTIES, make_penalty
+from support import problem
+
+FLAGS = {"lam": 0.3, "l1_ratio": 0.4, "groups": "3", "lower": -0.2, "upper": 0.4}
+LABELS = {"two classes": [-1.0, 1.0], "many classes": [0.0, 1.0, 2.0], "numbers": [-2, 0, 0.7, 3]}
+vectors = arrays(float, 7, elements=st.floats(-3, 3).map(lambda x: round(x, 6)))
+
+
+class Row:
+    """One row whose margins are x itself."""
+
+    def __init__(self, name, seed):
+        self.loss = loss = make_loss(name, ModelSettings())
+        random, labels = np.random.default_rng(seed), np.array(LABELS[loss.task], float)
+        if loss.label_range:
+            labels = labels[~loss.label_range.excludes(labels)]
+        self.y = random.choice(labels, 1)
+        self.z = random.uniform(-4, 4, 3 if loss.task == "many classes" else 1)
+        self.shard = Shard(Rows.dense(np.ones((1, 1))), self.y)
+
+    def at(self, z):
+        slopes = np.zeros(len(z))
+        return self.loss.kernel(self.shard, len(z)).evaluate(z, slopes), slopes
+
+    def shaped(self, z):
+        return z[None] if len(z) > 1 else z
+
+
+@pytest.mark.parametrize("name", LOSSES)
+@given(seed=st.integers(0, 10**6))
+def test_a_loss_has_the_slope_curvature_conjugate_and_least_value_of_its_values(name, seed):
+    row = Row(name, seed)
+    loss, z, y = row.loss, row.z, row.y
+    value, slopes = row.at(z)
+    steps = 1e-6 * np.eye(len(z))
+    rises, bends = zip(*(np.subtract(*pair) for pair in _around(row, steps)), strict=True)
+    np.testing.assert_allclose(slopes, np.array(rises) / 2e-6, atol=1e-6)
+
+    (hessian,) = loss.hessians(row.shard, row.shaped(z), row.shaped(slopes), [np.arange(len(z))], 0)
+    np.testing.assert_allclose(np.tril(hessian), np.tril(bends) / 2e-6, atol=1e-6)
+    if loss.curvature_factors(Alone(), [row.shard]) is None:
+        assert np.linalg.eigvalsh(hessian).max() <= loss.smoothness
+
+    # Fenchel's inequality is tight at the slope, and the least value is minus the conjugate at 0.
+    assert loss.conjugate(row.shaped(slopes), y) == pytest.approx(slopes @ z - value, abs=1e-9)
+    assert loss.least(y) == pytest.approx(-loss.conjugate(row.shaped(0 * z), y))
+    assert loss.least(y) <= value
+    if loss.task == "numbers":  # it is least where the prediction is right
+        assert np.sign(loss.predict(z) - y) == np.sign(slopes)
+
+
+def _around(row, steps):
+    for step in steps:
+        yield [np.array(row.at(row.z + sign * step), object) for sign in (1, -1)]
+
+
+def penalty_named(name):
+    return make_penalty(
+        ModelSettings(penalty=name, **{k: FLAGS[k] for k in PENALTIES[name].flags}), 7
+    )
+
+
+@pytest.mark.parametrize("name", PENALTIES)
+@given(v=vectors, other=vectors, step=st.floats(0.01, 100))
+def test_a_penalty_has_the_prox_threshold_and_dual_of_its_values(name, v, other, step):
+    penalty = penalty_named(name)
+    p = penalty.prox(v, step)
+    pull = (v - p) / step
+    # A subgradient at p bounds phi from below everywhere.
+    nearby = [other, penalty.prox(other, 1.0), *(p + 1e-4 * np.vstack([np.eye(7), -np.eye(7)]))]
+    for slope in [pull, penalty.subgradient(p)] if penalty.has_subgradient else [pull]:
+        assert all(penalty.value(u) >= penalty.value(p) + slope @ (u - p) - 1e-10 for u in nearby)
+
+    for share, conjugate in penalty.dual_points(v):
+        assert all(conjugate >= -share * v @ u - penalty.value(u) - 1e-10 for u in nearby)
+    if penalty.has_dual:  # the gap closes where the gradient balances the penalty
+        gaps = [conjugate - s * pull @ p for s, conjugate in penalty.dual_points(-pull)]
+        assert min(gaps) + penalty.value(p) == pytest.approx(0, abs=1e-9)
+    if penalty.is_sparse:
+        is_held = penalty.excess(v / step) < -1e-12
+        assert not p[is_held].any()
+        assert (penalty.excess(p, 0.0)[penalty.excess(v / step) > 1e-12] > 0).all()
+        entries = np.flatnonzero(~is_held)
+        assert penalty.restricted(entries).prox(v[entries], step) == pytest.approx(p[entries])
+    if form := penalty.entrywise():
+        shrunk = np.sign(v) * np.maximum(abs(v) - step * form.l1, 0) / (1 + step * form.l2)
+        assert p == pytest.approx(np.clip(shrunk, form.lower, form.upper))
+
+
+def test_a_part_that_is_not_whole_is_refused_by_name(monkeypatch):
+    class Bare(ScalarLoss, SmoothLoss):
+        name = "bare"
+
+    class Unlabelled(built_in.PredictsMargins, Bare):
+        second_derivatives = conjugate = least = math.nan
+
+    class Uncompiled(built_in.Squared):
+        name = "bare"
+
+    for kind, lacking in (
+        (Bare, "conjugate, least, predict, score_terms, second_derivatives"),
+        (Unlabelled, "bounded_slope, label_range, smoothness, task"),
+        (Uncompiled, "a kernel"),
+    ):
+        monkeypatch.setitem(LOSSES, "bare", kind)
+        with pytest.raises(InputError, match=f"{kind.__name__} lacks {lacking}"):
+            train_simulated(*problem(), loss="bare")
+    monkeypatch.setitem(PENALTIES, "bare", type("Bare", (NamedPenalty,), {}))
+    with pytest.raises(InputError, match="Bare lacks dual_points"):
+        train_simulated(*problem(), penalty="bare")
+
+
+def test_the_help_lists_what_is_registered():
+    with pytest.raises(Message) as message:
+        parse_run(["--help"], simulated=True)
+    text = "".join(str(message.value).split())
+    assert all(",".join(names) in text for names in (LOSSES, PENALTIES, METHODS))
+
+
+def test_an_estimator_follows_a_loss_among_its_settings():
+    X, z = problem(classify=False)
+    counts, classes = np.round(200 * np.exp(z / 9)), np.digitize(z, [-1, 1])
+    direct, indirect = (
+        DPRRRegressor(**given).fit(X, counts).predict(X)
+        for given in ({"loss": "poisson"}, {"settings": {"loss": "poisson"}})
+    )
+    assert direct.mean() == pytest.approx(counts.mean()) and (direct == indirect).all()
+    direct, indirect = (
+        DPRRClassifier(**given).fit(X, classes).predict_proba(X)
+        for given in ({"loss": "softmax"}, {"settings": {"loss": "softmax"}})
+    )
+    assert (direct == indirect).all()
+    assert not hasattr(DPRRClassifier(settings={"loss": "squared-hinge"}), "predict_proba")
