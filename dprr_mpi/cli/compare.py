@@ -17,12 +17,12 @@ from dprr_mpi.studies import launch, projection
 from dprr_mpi.studies.timing import Pair, Timing, difference, split, time_both
 
 EXAMPLES = """\
-Any other flag goes to both versions; see python -m dprr_mpi.run --help.
+Any other flag goes to both versions; see dprr run --help.
 
 examples:
-  python -m dprr_mpi.compare --agents 1,2,4,10 --data a9a
-  python -m dprr_mpi.compare --agents 16,64 --launcher 'srun --mpi=pmi2' --data big.svm
-  python -m dprr_mpi.compare runs/simulated runs/cluster
+  dprr compare --agents 1,2,4,10 --data a9a
+  dprr compare --agents 16,64 --launcher 'srun --mpi=pmi2' --data big.svm
+  dprr compare runs/simulated runs/cluster
 """
 
 
@@ -130,7 +130,7 @@ def _projection(
     if link is None:
         yield (
             "No projection: no link between hosts was measured. Pass --link, as printed by "
-            "python -m dprr_mpi.probe on your cluster.\n"
+            "dprr probe on your cluster.\n"
         )
         return
     predictions = {}

@@ -48,11 +48,9 @@ class Message(Exception):
 class Parser(argparse.ArgumentParser):
     """Raises where argparse would print and exit, since every rank parses the same flags."""
 
-    prefix = "python -m dprr_mpi."  # of the command's name
-
     def __init__(self, command: str, description: str, epilog: str, add_help: bool = True) -> None:
         super().__init__(
-            prog=self.prefix + command,
+            prog=f"dprr {command}",
             add_help=add_help,
             description=description,
             epilog=epilog,

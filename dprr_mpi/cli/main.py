@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from dprr_mpi import __version__
 from dprr_mpi.cli.errors import guarded
-from dprr_mpi.cli.flags import Message, Parser
+from dprr_mpi.cli.flags import Message
 from dprr_mpi.common.errors import InputError
 
 COMMANDS = {
@@ -29,7 +29,7 @@ commands:
 example:
   dprr run -n 4 --data table.csv --label y --scale --intercept --method dpg-vr
 
-Each command has --help, and is also python -m dprr_mpi.COMMAND.
+Each command has --help.
 """.format("".join(f"  {name:<10} {text}\n" for name, text in COMMANDS.items()))
 
 
@@ -43,5 +43,5 @@ def _dispatch(arguments: Sequence[str]) -> None:
         raise Message(f"dprr_mpi {__version__}\n" if name == "--version" else _HELP)
     if name not in COMMANDS:
         raise InputError(f"{name}: expected one of: {' '.join(COMMANDS)} (see --help)")
-    Parser.prefix, sys.argv[1:] = "dprr ", flags
+    sys.argv[1:] = flags
     runpy.run_module(f"dprr_mpi.{name}", run_name="__main__")

@@ -18,8 +18,8 @@ from dprr_mpi.studies.optimum import PROBLEM_FLAGS, solve
 
 EXAMPLES = """\
 examples:
-  python -m dprr_mpi.plot runs/* --x bytes --out runs.pdf
-  python -m dprr_mpi.plot --topology finite-time --agents 10 --out graphs.svg
+  dprr plot runs/* --x bytes --out runs.pdf
+  dprr plot --topology finite-time --agents 10 --out graphs.svg
 """
 
 

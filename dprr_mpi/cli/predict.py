@@ -37,8 +37,8 @@ MOST_CONFUSED = 50  # classes, beyond which the confusion matrix is not printed
 
 EXAMPLES = """\
 examples:
-  python -m dprr_mpi.predict runs/model --data new.csv --out predictions.csv
-  python -m dprr_mpi.predict runs/model --weights weights.csv
+  dprr predict runs/model --data new.csv --out predictions.csv
+  dprr predict runs/model --weights weights.csv
 """
 
 

@@ -13,7 +13,7 @@ EXAMPLES = """\
 Launch it as you launch a run, on the same hosts and with as many ranks on each.
 
 example:
-  mpirun -f hostfiles/mpich -n 4 python -m dprr_mpi.probe
+  mpirun -f hostfiles/mpich -n 4 dprr probe
 """
 
 

@@ -25,9 +25,9 @@ from dprr_mpi.studies.standings import Standings
 
 EXAMPLES = """\
 examples:
-  python -m dprr_mpi.race --data a9a --methods dpg-rr,dpg-vr,nids
-  python -m dprr_mpi.race --data a9a --link 5ms,100Mbit --gaps 1e-3,1e-8
-  python -m dprr_mpi.race --methods nids,nids+rounds=chebyshev:0.1,d-rr+batch-size=32 --mpi
+  dprr race --data a9a --methods dpg-rr,dpg-vr,nids
+  dprr race --data a9a --link 5ms,100Mbit --gaps 1e-3,1e-8
+  dprr race --methods nids,nids+rounds=chebyshev:0.1,d-rr+batch-size=32 --mpi
 """
 
 

@@ -14,8 +14,8 @@ from dprr_mpi.studies.runs import Runner
 
 EXAMPLES = """\
 examples:
-  python -m dprr_mpi.reproduce
-  python -m dprr_mpi.reproduce --mpi --figures pdf
+  dprr reproduce
+  dprr reproduce --mpi --figures pdf
 
 a9a and w8a are looked for in $DPRR_DATA_DIR, then in the cache, and else downloaded.
 """

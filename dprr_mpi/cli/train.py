@@ -59,7 +59,7 @@ def simulate(arguments: Sequence[str]) -> int:
             return report_alone(
                 InputError(
                     f"{launcher} started {processes} copies of the simulator, which runs all "
-                    "agents by itself; start it alone, or launch python -m dprr_mpi.run. "
+                    "agents by itself; start it alone, or launch dprr run. "
                     f"{OVERRIDE}"
                 )
             )

@@ -67,7 +67,7 @@ def load_mpi() -> Any:
         raise InputError(
             f"no MPI library could be loaded ({str(error).splitlines()[0]}). Load your cluster's "
             "MPI module (on a Cray, cray-mpich-abi), or `pip install mpich`; "
-            "python -m dprr_mpi.simulate needs neither"
+            "dprr simulate needs neither"
         ) from error
     return MPI
 

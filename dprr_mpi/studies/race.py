@@ -54,7 +54,7 @@ def run_race(
 ) -> Standings:
     """Race `methods`, which are names or subclasses of Method, and write a table and a figure.
 
-    The arguments and `settings` are the flags of `python -m dprr_mpi.race`. `say` is given the
+    The arguments and `settings` are the flags of `dprr race`. `say` is given the
     text that the command prints as it goes. Call it in one process, also with `mpi`.
     """
     agents = checked("--agents", values.whole(1, MOST_AGENTS), agents)
