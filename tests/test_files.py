@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from dprr_mpi import DprrError
 from dprr_mpi.common import files
 from support import simulate, started
 
@@ -35,6 +36,45 @@ def test_a_lock_lasts_as_long_as_its_holder(host, monkeypatch):
     with files.locked(Path("lock"), 30 if host else 0):
         pass
     assert not list(Path().glob("lock*"))
+
+
+BUSY = """
+from pathlib import Path
+import numpy as np
+from dprr_mpi.common import files
+from dprr_mpi.kernels.columns import dense_gram
+files._machine = lambda: "0" * 8
+files.BEAT_SECONDS = 0.01
+rows = np.zeros((20_000, 3000))  # pages that are only read cost no memory
+with files.locked(Path("lock"), 0):
+    print(flush=True)
+    dense_gram(rows, np.ones(len(rows)), np.zeros((3000, 3000)))
+"""
+
+
+def test_a_lock_outlasts_a_kernel_that_computes_for_longer_than_it_takes_to_lapse(monkeypatch):
+    monkeypatch.setattr(files, "LAPSE_SECONDS", 0.5)
+    with started([sys.executable, "-c", BUSY]) as holder:
+        holder.stdout.readline()
+        with pytest.raises(TimeoutError), files.locked(Path("lock"), 1):
+            pass
+        assert holder.poll() is None
+
+
+def test_who_has_lost_a_lock_writes_nothing_more_in_its_folder():
+    def lose():
+        next(Path("out").glob("lock.*")).unlink()
+
+    Path("out").mkdir()
+    Path("out/file").write_text("theirs")
+    with files.locked(Path("out/lock"), 0):
+        with pytest.raises(DprrError, match="lost its lock"), files.replacing(Path("out/file")):
+            lose()
+        with pytest.raises(DprrError, match="lost its lock"), files.replacing(Path("out/new")):
+            pass
+        with files.replacing(Path("elsewhere")):
+            pass
+    assert [path.read_text() for path in Path("out").iterdir()] == ["theirs"]
 
 
 def test_contenders_take_turns():

@@ -7,7 +7,6 @@ draft and each claim to a lock is a file of its own, whose name says which proce
 import os
 import re
 import stat
-import threading
 import time
 import zlib
 from collections.abc import Iterator
@@ -15,11 +14,30 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
+from dprr_mpi.common.errors import DprrError
+from dprr_mpi.kernels.heartbeat import Heartbeat
+
 BEAT_SECONDS = 1.0  # how often a lock's holder touches its claim
 LAPSE_SECONDS = 8.0  # another host's claim ends after so long without a touch
 DRAFT_SECONDS = 3600.0  # and its draft is given up after so long without a write
 
 _MARK = r"\.([0-9a-f]{8})-(\d+)-(\d+)-[0-9a-f]{8}"  # machine, pid, its start, a random part
+
+_held: set[Path] = set()  # this process's claims
+
+
+def check_lock(path: Path) -> None:
+    """Refuse to write below a folder whose lock this process has lost, as it does by being
+    suspended for longer than LAPSE_SECONDS."""
+    for claim in list(_held):
+        try:
+            os.close(os.open(claim, os.O_RDONLY))  # opening makes NFS ask its server
+        except FileNotFoundError:
+            if claim.parent.resolve() in path.resolve().parents:
+                raise DprrError(
+                    f"cannot write {path}: this run has lost its lock on {claim.parent}, which "
+                    "another run has taken over or someone has removed"
+                ) from None
 
 
 def _machine() -> str:
@@ -84,6 +102,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             yield stream
         return
     path = Path(os.path.realpath(path))
+    check_lock(path)
     remove_drafts(path, DRAFT_SECONDS)
     draft = _own_file(path.with_name(f".{path.name}"), ".part")
     try:
@@ -95,6 +114,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
+        check_lock(path)
         draft.replace(path)
     except BaseException:
         with suppress(OSError):
@@ -136,18 +156,13 @@ class _Claims:
         return claims
 
 
-def _keep_touching(claim: Path, released: threading.Event) -> None:
-    while not released.wait(BEAT_SECONDS):
-        with suppress(OSError):
-            os.utime(claim)
-
-
 @contextmanager
 def locked(path: Path, patience: float) -> Iterator[None]:
     """Hold a lock that ends with the process: at once for others on its host, and LAPSE_SECONDS
     later for other hosts. Raise TimeoutError if another keeps it."""
     deadline, path = time.monotonic() + patience, path.absolute()
-    claim, claims, released = _own_file(path), _Claims(path), threading.Event()
+    claim = _own_file(path)
+    claims = _Claims(path)
     try:
         while True:
             if not claims.standing():
@@ -158,9 +173,10 @@ def locked(path: Path, patience: float) -> Iterator[None]:
             if time.monotonic() > deadline:
                 raise TimeoutError(f"another process holds {path}")
             time.sleep(0.1 * os.urandom(1)[0] / 255)  # at random, so that they do not meet again
-        threading.Thread(target=_keep_touching, args=(claim, released), daemon=True).start()
-        yield
+        _held.add(claim)
+        with Heartbeat(claim, BEAT_SECONDS):
+            yield
     finally:
-        released.set()
+        _held.discard(claim)
         with suppress(OSError):
             claim.unlink()
