@@ -191,7 +191,7 @@ def _count_from_base(
     if given is None:
         raw[0].source.notes += indices.mixed_base_notes(ranges)
     sparse = [shard.rows for shard in raw if isinstance(shard.rows, Rows)]
-    zeros = [0 if base else int(np.count_nonzero(rows.indices == 0)) for rows in sparse]
+    zeros = [0 if base else len(rows.indices) - np.count_nonzero(rows.indices) for rows in sparse]
     facts = group.allgather([(r.width, r.count, n) for r, n in zip(sparse, zeros, strict=True)])
     widths, counts, with_zero = zip(*facts, strict=True)
     share = sum(with_zero) / max(sum(counts), 1)

@@ -1,6 +1,7 @@
 """Turns the shards of a table or a dense array into features."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from dprr_mpi.data.shards import RawShard
 def drop_gaps(raw: list[RawShard], columns: list[int]) -> None:
     for shard in raw:
         if isinstance(cells := shard.rows, Cells) and columns:
-            shard.keep(~np.any([cells.column(k).gaps for k in columns], axis=0))
+            shard.keep(~reduce(np.logical_or, (cells.column(k).gaps for k in columns)))
 
 
 def tables_of(raw: list[RawShard], width: int) -> list[Cells]:

@@ -8,6 +8,7 @@ from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
 from dprr_mpi.common.wording import counted, joined, listing
 from dprr_mpi.data import indices
+from dprr_mpi.data.builder import kept_rows
 from dprr_mpi.data.columns.cells import Cells
 from dprr_mpi.data.columns.conform import category_notes, check_cells
 from dprr_mpi.data.dataset import Dataset, Shard, pooled_formats, pooled_notes
@@ -109,10 +110,8 @@ def load_test(
     found, notes = conform(group, raw, schema, reading)
     shards = []
     for rows, y, _ in found:
-        known = np.flatnonzero(~np.isnan(y))
-        shards.append(
-            Shard(schema.rows(rows if len(known) == len(y) else rows.take(known)), y[known])
-        )
+        known = ~np.isnan(y)
+        shards.append(Shard(schema.rows(rows if known.all() else kept_rows(rows, known)), y[known]))
     sizes = group.allgather([shard.rows.count for shard in shards])
     if not any(sizes):
         why = "".join(f"; {note}" for note in notes)

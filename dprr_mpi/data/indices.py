@@ -6,6 +6,7 @@ import numpy as np
 
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
+from dprr_mpi.data.builder import compacted, rebuilt
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import RawShard
@@ -73,4 +74,6 @@ def align(shard: RawShard, base: int, features: int) -> Rows:
     if source.width is None and base:
         np.subtract(rows.indices, 1, out=rows.indices)
         rows = replace(rows, width=max(rows.width - 1, 0))
-    return rows.with_width(features).compact()
+    if rows.width > features:
+        rows = rebuilt(rows, lambda piece, _: piece.with_width(features))
+    return compacted(rows.with_width(features))

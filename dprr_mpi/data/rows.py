@@ -1,14 +1,15 @@
 """A matrix of rows in the layouts that the kernels read."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from dprr_mpi.common.arrays import Array, Floats, Ints
 
-# From this share of non-zeros on, dense rows are faster and hardly larger.
-DENSE_FROM = 2 / 3
+PIECE_ENTRIES = 2**18  # work that needs temporary arrays takes about so many at a time
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,25 @@ class Rows:
         arrays: Any = (self.entries, self.indices.astype(np.int64), self.indptr)
         return csr_array(arrays, shape=(self.count, self.width))
 
+    def pieces(self) -> Iterator[tuple[slice, "Rows"]]:
+        """Yield runs of rows, at least one, as views."""
+        if self.indptr is None:
+            starts = list(range(0, self.count, max(1, PIECE_ENTRIES // max(self.width, 1))))
+        else:
+            marks = np.arange(0, len(self.indices), PIECE_ENTRIES)
+            starts = np.searchsorted(self.indptr[:-1], marks).tolist()
+        cuts = sorted(set(starts) - {0, self.count})
+        for start, stop in pairwise([0, *cuts, self.count]):
+            yield slice(start, stop), self._run(start, stop)
+
+    def _run(self, start: int, stop: int) -> "Rows":
+        if self.indptr is None:
+            return Rows.dense(self.entries[start:stop])
+        stored = slice(self.indptr[start], self.indptr[stop])
+        values = None if self.values is None else self.values[stored]
+        indptr = self.indptr[start : stop + 1] - stored.start
+        return Rows(stop - start, self.width, indptr, self.indices[stored], values)
+
     def take(self, picks: Ints) -> "Rows":
         """Return the rows at these rising positions."""
         if self.indptr is None:
@@ -78,17 +98,23 @@ class Rows:
         places = np.full(self.width, -1, np.int32)
         places[columns] = np.arange(len(columns))
         room = len(self.indices) + 1  # of which only the pages that are written to cost memory
-        indices = np.empty(room, _index_type(len(columns)))
+        indices = np.empty(room, index_type(len(columns)))
         values = None if self.values is None else np.empty(room)
         indptr = select(self.indptr, self.indices, self.values, places, indices, values)
         values = None if values is None else values[: indptr[-1]]
         return Rows(self.count, len(columns), indptr, indices[: indptr[-1]], values)
 
     def squared_lengths(self) -> Floats:
-        squares = np.square(self.entries)
-        if self.indptr is None:
-            return np.asarray(squares.sum(axis=1))
-        return np.diff(np.append(0, np.cumsum(squares))[self.indptr])
+        lengths, total = np.empty(self.count), 0.0
+        for rows, piece in self.pieces():
+            squares = np.square(piece.entries)
+            if piece.indptr is None:
+                lengths[rows] = squares.sum(axis=1)
+            else:
+                totals = np.cumsum(np.append(total, squares))
+                lengths[rows] = np.diff(totals[piece.indptr])
+                total = totals[-1]
+        return lengths
 
     def gram(self, weights: Floats) -> Floats:
         """Return sum_i weights[i] a_i a_i', of which only the lower triangle is filled."""
@@ -114,31 +140,19 @@ class Rows:
         if self.indptr is None:
             return Rows.dense(np.column_stack([self.entries, np.ones(self.count)]))
         ends = self.indptr[1:]
-        indices = np.insert(self.indices.astype(_index_type(self.width + 1)), ends, self.width)
+        indices = np.insert(self.indices.astype(index_type(self.width + 1)), ends, self.width)
         values = None if self.values is None else np.insert(self.values, ends, 1.0)
         indptr = self.indptr + np.arange(self.count + 1)
         return Rows(self.count, self.width + 1, indptr, indices, values)
 
-    def compact(self) -> "Rows":
-        """Choose the layout by content alone, so that the file format cannot change a result."""
-        nonzeros = self.nonzeros
-        ones = self.values is None or (_are_binary(self.values[:1]) and _are_binary(self.values))
-        if not ones and nonzeros >= DENSE_FROM * self.count * self.width:
-            return self._as_dense()
-        rows = self._as_sparse()
-        indices = rows.indices.astype(_index_type(self.width), copy=False)
-        return replace(rows, indices=indices, values=None if ones else rows.values)
-
-    def _as_dense(self) -> "Rows":
+    def as_dense(self) -> "Rows":
         if self.indptr is None:
             return self
-        if len(self.indices) == self.count * self.width:
-            return Rows.dense(self.entries.reshape(self.count, self.width))
         values = np.zeros((self.count, self.width))
         values[np.repeat(np.arange(self.count), np.diff(self.indptr)), self.indices] = self.entries
         return Rows.dense(values)
 
-    def _as_sparse(self) -> "Rows":
+    def as_sparse(self) -> "Rows":
         if self.indptr is not None:
             return self
         row, column = np.nonzero(self.entries)
@@ -146,9 +160,5 @@ class Rows:
         return Rows(self.count, self.width, indptr, column.copy(), self.entries[row, column])
 
 
-def _are_binary(values: Floats) -> bool:
-    return bool(((values == 1) | (values == 0)).all())
-
-
-def _index_type(width: int) -> type[np.unsignedinteger[Any]]:
+def index_type(width: int) -> type[np.unsignedinteger[Any]]:
     return np.uint16 if width <= 2**16 else np.uint32

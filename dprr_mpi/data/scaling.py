@@ -1,13 +1,14 @@
 """Standardises features with statistics that all agents share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.group import Group
+from dprr_mpi.data.builder import rebuilt
 from dprr_mpi.data.rows import Rows
 
 
@@ -18,37 +19,57 @@ class Scaling(NamedTuple):
     scale: Floats
 
     def apply(self, rows: Rows) -> Rows:
+        """`rows` is used up."""
         if rows.indptr is None:
-            return Rows.dense((rows.entries - self.center) / self.scale)
-        if self.center.any():
-            from scipy.sparse import csr_array
+            np.subtract(rows.entries, self.center, out=rows.entries)
+            np.divide(rows.entries, self.scale, out=rows.entries)
+            return rows
+        centred = np.flatnonzero(self.center)
 
-            offsets = csr_array(np.ones((rows.count, 1))) @ csr_array(self.center[None])
-            rows = Rows.of(rows.matrix() - offsets)
-        return replace(rows, values=rows.entries / self.scale[rows.indices])
+        def scaled(piece: Rows, _: slice) -> Rows:
+            if len(centred):
+                indptr = len(centred) * np.arange(piece.count + 1)
+                offsets = np.tile(centred, piece.count), np.tile(self.center[centred], piece.count)
+                piece = Rows.of(
+                    piece.matrix() - Rows(piece.count, piece.width, indptr, *offsets).matrix()
+                )
+            return replace(piece, values=piece.entries / self.scale[piece.indices])
+
+        return rebuilt(rows, scaled)
 
 
-def _column_sums(rows: Rows, values: Floats, weights: Floats | None) -> Floats:
-    """Of `values`, which stand in for the stored entries."""
-    if rows.indptr is None:
-        return np.asarray((values if weights is None else values * weights[:, None]).sum(axis=0))
-    if weights is not None:
-        values = values * np.repeat(weights, np.diff(rows.indptr))
-    return np.bincount(rows.indices, values, rows.width).astype(np.float64)
+def _column_sums(rows: Rows, of: Callable[[Rows], Array], weights: Floats | None) -> Floats:
+    """`of` gives values that stand in for a piece's stored entries. They are added row by row, so
+    the size of a piece does not matter."""
+    sums = np.zeros(rows.width)
+    # NumPy adds a single dense column pairwise, and --resume needs those bits.
+    is_column = rows.indptr is None and rows.width == 1
+    for run, piece in [(slice(None), rows)] if is_column else rows.pieces():
+        values = np.asarray(of(piece), np.float64)
+        if piece.indptr is None:
+            values = values if weights is None else values * weights[run, None]
+            sums = (np.vstack([sums, values]) if run.start else values).sum(axis=0)
+        else:
+            if weights is not None:
+                values = values * np.repeat(weights[run], np.diff(piece.indptr))
+            np.add.at(sums, piece.indices, values)
+    return sums
 
 
 def _counts_and_sums(rows: Rows, weights: Floats | None) -> Floats:
-    parts = rows.entries != 0, rows.entries
-    return np.concatenate([_column_sums(rows, part, weights) for part in parts], dtype=float)
+    counts = _column_sums(rows, lambda piece: piece.entries != 0, weights)
+    return np.append(counts, _column_sums(rows, lambda piece: piece.entries, weights))
 
 
 def _squares_about(rows: Rows, mean: Floats, weights: Floats | None) -> Floats:
     if rows.indptr is None:
-        return _column_sums(rows, np.square(rows.entries - mean), weights)
+        return _column_sums(rows, lambda piece: np.square(piece.entries - mean), weights)
     total = rows.count if weights is None else weights.sum()
-    zeros = np.maximum(total - _column_sums(rows, np.ones(len(rows.indices)), weights), 0)
-    stored = _column_sums(rows, np.square(rows.entries - mean[rows.indices]), weights)
-    return np.asarray(stored + zeros * mean**2)
+    filled = _column_sums(rows, lambda piece: np.ones(len(piece.indices)), weights)
+    stored = _column_sums(
+        rows, lambda piece: np.square(piece.entries - mean[piece.indices]), weights
+    )
+    return np.asarray(stored + np.maximum(total - filled, 0) * mean**2)
 
 
 def agree_on_scaling(

@@ -7,6 +7,7 @@ import numpy as np
 
 from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.errors import InputError
+from dprr_mpi.data.builder import compacted, rebuilt
 from dprr_mpi.data.columns.encoding import Encoding
 from dprr_mpi.data.labels import Classes, ManyClasses
 from dprr_mpi.data.rows import Rows
@@ -78,9 +79,10 @@ class Schema:
         return list(self.columns or (str(k + base) for k in range(self.features)))
 
     def rows(self, rows: Rows) -> Rows:
+        """As they are trained on. `rows` is used up."""
         if self.scaling:
-            rows = self.scaling.apply(rows).compact()
-        return rows.with_ones_column() if self.intercept else rows
+            rows = compacted(self.scaling.apply(rows))
+        return rebuilt(rows, lambda piece, _: piece.with_ones_column()) if self.intercept else rows
 
     def targets(self, labels: Array) -> Floats:
         """NaN for a label that is missing or unknown."""

@@ -10,7 +10,7 @@ from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group, from_each
 from dprr_mpi.data import partition
-from dprr_mpi.data.builder import CellsBuilder, RowsBuilder
+from dprr_mpi.data.builder import CellsBuilder, RowsBuilder, kept_cells, kept_rows
 from dprr_mpi.data.columns.cells import Cells
 from dprr_mpi.data.labels import as_text
 from dprr_mpi.data.rows import Rows
@@ -32,7 +32,10 @@ class RawShard:
 
     def keep(self, wanted: Array) -> None:
         if not wanted.all():
-            self.rows = self.rows.take(np.flatnonzero(wanted))
+            rows = self.rows
+            self.rows = (
+                kept_rows(rows, wanted) if isinstance(rows, Rows) else kept_cells(rows, wanted)
+            )
             self.fields = {name: values[wanted] for name, values in self.fields.items()}
 
 

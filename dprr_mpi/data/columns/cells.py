@@ -125,9 +125,11 @@ class Cells:
     def column(self, k: int) -> Column:
         return Column(self.numbers[:, k], self.words.get(k))
 
-    def take(self, picks: Ints) -> "Cells":
+    def take(self, picks: Ints, numbers: Floats | None = None) -> "Cells":
+        """`numbers` are those of the picked rows, if the caller has taken them already."""
+        numbers = self.numbers[picks] if numbers is None else numbers
         words, place = {k: own.take(picks) for k, own in self.words.items()}, self.place
-        return Cells(self.numbers[picks], words, lambda row: place(int(picks[row])))
+        return Cells(numbers, words, lambda row: place(int(picks[row])))
 
     @cached_property
     def sums(self) -> Floats:

@@ -5,12 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dprr_mpi.common.arrays import Array, Floats
-from dprr_mpi.data.builder import RowsBuilder
+from dprr_mpi.data.builder import RowsBuilder, drained, rebuilt
 from dprr_mpi.data.columns.cells import GAP, Cells
 from dprr_mpi.data.labels import match_names
 from dprr_mpi.data.rows import Rows
-
-BLOCK_CELLS = 2**18
 
 
 @dataclass(frozen=True)
@@ -71,7 +69,8 @@ class Encoding:
         if self.is_plain:
             return Rows.dense(cells.numbers)
         if not self.categories:
-            return Rows.dense(cells.numbers[:, self.kept])
+            kept = np.array(self.kept, np.int64)
+            return rebuilt(Rows.dense(cells.numbers), lambda piece, _: piece.select(kept))
         return self._one_hot(cells)
 
     def _codes(self, cells: Cells, k: int) -> Array:
@@ -86,13 +85,12 @@ class Encoding:
         kept, builder = self.kept, RowsBuilder(self.features)
         sizes = np.array([len(self.categories[k]) if k in self.categories else 1 for k in kept])
         codes = {slot: self._codes(cells, k) for slot, k in enumerate(kept) if k in self.categories}
-        step = max(1, BLOCK_CELLS // len(kept))
-        for first in range(0, cells.count, step):
-            values = cells.numbers[first : first + step, kept]
+        for rows, numbers in drained(cells.numbers):
+            values = numbers[:, kept]
             indices = np.tile(np.cumsum(sizes) - sizes, (len(values), 1))
-            for slot, own in codes.items():
-                values[:, slot] = own[first : first + step] >= 0
-                indices[:, slot] += own[first : first + step]
+            for slot, places in codes.items():
+                values[:, slot] = places[rows] >= 0
+                indices[:, slot] += places[rows]
             stored = values != 0
             indptr = np.concatenate([[0], np.cumsum(stored.sum(axis=1))])
             builder.add(Rows(len(values), self.features, indptr, indices[stored], values[stored]))

@@ -19,6 +19,7 @@ from dprr_mpi.data.readers.matrices import Matrix, checked_matrix, reading, rows
 
 Opener = Callable[[], AbstractContextManager[Any]]
 
+STRIPE_BYTES = 2**24  # each column of a stripe costs a seek
 _SPARSE_KEYS = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets"}
 
 
@@ -41,10 +42,28 @@ def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     return shape, fortran, dtype
 
 
+def _by_columns(
+    stream: IO[bytes], dtype: np.dtype[Any], shape: tuple[int, ...], rows: range
+) -> Iterator[Array]:
+    """The rows of a matrix in Fortran's order, in which pandas saves its values."""
+    count, width = shape
+    start = stream.tell()
+    if stream.seek(0, io.SEEK_END) < start + count * width * dtype.itemsize:
+        raise EOFError("the file ends before its array does")
+    step = max(1, STRIPE_BYTES // max(width * dtype.itemsize, 1))
+    for first in range(rows.start, rows.stop, step):
+        columns = np.empty((width, min(step, rows.stop - first)), dtype)
+        for k, column in enumerate(columns):
+            stream.seek(start + (k * count + first) * dtype.itemsize)
+            column[:] = np.frombuffer(stream.read(column.nbytes), dtype)
+        yield from Matrix.of(columns.T).parts()
+
+
 def _dense(path: Path, opener: Opener, seeks: bool = False) -> Matrix:
     with reading(path), opener() as stream:
         shape, fortran, dtype = _header(stream)
     count = shape[0] if shape else 1
+    is_matrix = seeks and len(shape) == 2
 
     def stretch(rows: range) -> Iterator[Array]:
         if dtype.hasobject:  # refused only now, as the file's other arrays may be all that is used
@@ -54,6 +73,9 @@ def _dense(path: Path, opener: Opener, seeks: bool = False) -> Matrix:
             )
         with reading(path), opener() as stream:
             _header(stream)
+            if fortran and is_matrix:
+                yield from _by_columns(stream, dtype, shape, rows)
+                return
             if fortran:
                 yield from Matrix.of(_read(stream, dtype, shape[::-1]).T).parts()
                 return
@@ -64,7 +86,7 @@ def _dense(path: Path, opener: Opener, seeks: bool = False) -> Matrix:
                 yield _read(stream, dtype, (min(step, rows.stop - first), *shape[1:]))
 
     parts = partial(stretch, range(count))
-    return Matrix(shape, parts, stretch if seeks and not fortran else None, dtype.hasobject)
+    return Matrix(shape, parts, stretch if is_matrix else None, dtype.hasobject)
 
 
 @contextmanager
