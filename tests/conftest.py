@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -5,8 +6,8 @@ from hypothesis import HealthCheck, settings
 
 from support import SHARED
 
-# These run inside mpirun, started by test_on_ranks.py.
-collect_ignore = [] if os.environ.get("DPRR_TEST_ON_RANKS") else ["on_ranks"]
+# These run inside mpirun, started by test_mpi.py.
+collect_ignore = ["on_ranks"]
 
 settings.register_profile(
     "quick",
@@ -28,6 +29,10 @@ def isolated(tmp_path, monkeypatch):
     monkeypatch.setenv("DPRR_DATA_DIR", str(SHARED / "data"))
     for name in ("ALLOW_RUN_AS_ROOT", "ALLOW_RUN_AS_ROOT_CONFIRM"):
         monkeypatch.setenv(f"OMPI_{name}", "1")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk through all that the tests import
 
 
 def pytest_runtest_setup(item):

@@ -1,5 +1,6 @@
 """Ways to start the product, and small data to start it on."""
 
+import itertools
 import json
 import os
 import shlex
@@ -14,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import forked
 from dprr_mpi.cli.flags import parse_run
 from dprr_mpi.job.assembly import Custom, assemble
 from dprr_mpi.job.running import Listener, run_job
@@ -34,6 +36,10 @@ METHODS = [
     "dpg-vr",
 ]
 ON_FIXED_GRAPHS = ["pg-extra", "nids", "admm"]  # they refuse the schedules that METHODS are run on
+# The commands that are no MPI ranks.
+FORKED = {
+    f"dprr_mpi.{name}" for name in ("simulate", "predict", "plot", "compare", "race", "reproduce")
+}
 
 
 def optimum(data):
@@ -90,6 +96,12 @@ def ranks_of(process):
     return found
 
 
+def kill_with_descendants(parent):
+    for pid in descendants(parent):
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+
+
 @contextmanager
 def started(command, **options):
     """Start a command, and leave none of its processes behind."""
@@ -98,25 +110,40 @@ def started(command, **options):
         try:
             yield process
         finally:
-            for pid in descendants(process.pid) if process.poll() is None else ():
-                with suppress(ProcessLookupError):
-                    os.kill(pid, signal.SIGKILL)
+            if process.poll() is None:
+                kill_with_descendants(process.pid)
+
+
+def _checked(done, status):
+    as_expected = done.returncode != 0 if status is None else done.returncode == status
+    assert as_expected, (done.returncode, done.stdout, done.stderr)
+    return done
 
 
 def finish(process, status=0, limit=120):
     """Wait for a process. A status of None accepts any failure."""
     out, err = process.communicate(timeout=limit)
-    assert process.returncode != 0 if status is None else process.returncode == status, (out, err)
-    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+    return _checked(subprocess.CompletedProcess(process.args, process.returncode, out, err), status)
 
 
 def call(command, status=0, limit=120, **options):
+    """Run a command to its end. Those in FORKED start a new Python only if given an option of
+    Popen's, such as `env`."""
+    if command[:2] == [sys.executable, "-m"] and command[2] in FORKED and not options:
+        ending = forked.run_module(command[2], command[3:], limit, kill_with_descendants)
+        return _checked(subprocess.CompletedProcess(command, *ending), status)
     with started(command, **options) as process:
         return finish(process, status, limit)
 
 
 def run(ranks, flags, status=0):
     return call(mpirun(ranks) + module("run", flags), status)
+
+
+def stop_at(epoch):
+    """A wish for `simulate`, as if SIGTERM came after that many epochs of this call."""
+    polls = itertools.count()
+    return lambda: "SIGTERM" if next(polls) == epoch else None
 
 
 def simulate(flags, agents=10, wish=lambda: None, until=None):

@@ -26,6 +26,12 @@ def dprr(words, status=0):
     return call([DPRR, *words.split()], status)
 
 
+def command(words, status=0):
+    """Quicker than `dprr`, for the tests of what one command says."""
+    name, _, flags = words.partition(" ")
+    return call(module(name, flags), status)
+
+
 def test_it_lists_every_command_that_there_is():
     modules = [p for p in ROOT.glob("dprr_mpi/[a-z]*.py") if '"__main__"' in p.read_text()]
     assert {path.stem for path in modules} == set(COMMANDS)
@@ -52,7 +58,7 @@ def test_it_starts_the_ranks_and_passes_on_their_status():
 
 
 def without_effect(words):
-    return set(re.findall(r"(\S+) has no effect", dprr(words).stderr))
+    return set(re.findall(r"(\S+) has no effect", command(words).stderr))
 
 
 def flags_of(words):
@@ -125,27 +131,27 @@ def test_compare_passes_on_the_warnings_of_its_runs():
 def test_a_run_compares_with_its_repeat():
     simulate("--data synthetic:50 --epochs 2 --out first", 2)
     simulate("--config first --out second", 2)
-    said = dprr("compare first second").stdout
+    said = command("compare first second").stdout
     assert "are identical" in said
     assert "outnumber" not in said
     simulate("--data synthetic:60 --epochs 2 --out other", 2)
-    assert the_error(dprr("compare first other", 2)).endswith("the training data has changed")
+    assert the_error(command("compare first other", 2)).endswith("the training data has changed")
 
 
 def test_an_optimum_above_the_objective_gets_a_warning_and_bytes_have_units():
     simulate("--data synthetic:50 --epochs 9 --out out")
-    assert "--optimum 9 is above" in dprr("plot out --optimum 9 --x bytes --out p.svg").stderr
+    assert "--optimum 9 is above" in command("plot out --optimum 9 --x bytes --out p.svg").stderr
     assert re.search("[0-9] kB", Path("p.svg").read_text())
 
 
 def test_a_race_without_any_result_fails():
     flags = "--data synthetic:50 --methods nids --topology periodic"
-    assert "nids needs a fixed graph" in the_error(dprr(f"race {flags}", 2))
+    assert "nids needs a fixed graph" in the_error(command(f"race {flags}", 2))
 
 
-@pytest.mark.parametrize("command", ["simulate", "race", "compare", "plot --topology ring"])
-def test_too_many_agents_are_refused_at_once(command):
-    assert "at most 1,000,000" in the_error(dprr(f"{command} --agents 100000000", 2))
+@pytest.mark.parametrize("words", ["simulate", "race", "compare", "plot --topology ring"])
+def test_too_many_agents_are_refused_at_once(words):
+    assert "at most 1,000,000" in the_error(command(f"{words} --agents 100000000", 2))
 
 
 @pytest.mark.parametrize(
@@ -181,8 +187,8 @@ def test_sizes_have_fitting_units():
 def test_the_bar_fits_a_narrow_terminal():
     main, terminal = os.openpty()
     fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, 40, 0, 0))
-    command = mpirun(2) + module("run", "--epochs 600 --rounds 5")
-    with support.started(command, stdout=terminal, env=os.environ | {"TERM": "xterm"}) as job:
+    launch = mpirun(2) + module("run", "--epochs 600 --rounds 5")
+    with support.started(launch, stdout=terminal, env=os.environ | {"TERM": "xterm"}) as job:
         support.finish(job)
     os.set_blocking(main, False)
     bars = re.findall(r"\r(\[[^\r]*)", os.read(main, 2**16).decode())
