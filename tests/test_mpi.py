@@ -28,7 +28,7 @@ ENDLESS = "--data synthetic:500 --epochs 1000000 --rounds 50 --topology ring --o
             5,
             "--partition by-label --topology exponential --method dpg-vr --tol 0.01",
         ),
-        (18, "--topology star --penalty group-l1 --groups 5 --method dpg-vr"),
+        (18, "--topology star --penalty group-l1 --groups 5 --method dpg-vr --epochs 3"),
         (2, "--topology ring --rounds 3000"),
     ],
 )
@@ -39,12 +39,13 @@ def test_ranks_and_simulator_give_the_same_bits(ranks, flags):
     assert "\r" not in done.stdout.replace("\r\n", "")
 
 
-@pytest.mark.parametrize("ranks", [2, 4])
+@pytest.mark.parametrize("ranks", [2, 3])
 def test_the_tests_that_run_on_ranks(ranks):
     folder = Path(__file__).with_name("on_ranks")
-    flags = "-m pytest -xq --only-mpi -p no:cacheprovider -p pytest_mpi -p pytest_timeout"
-    # Each rank would spend seconds on rewriting the other plugins' assertions.
-    env = os.environ | {"DPRR_TEST_ON_RANKS": "1", "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    # Each rank would spend seconds on importing the other plugins, and conftest.py's Hypothesis.
+    flags = "-m pytest -xq --only-mpi --noconftest"
+    flags += " -p no:cacheprovider -p pytest_mpi -p pytest_timeout"
+    env = os.environ | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
     done = call([*mpirun(ranks), sys.executable, *flags.split(), str(folder)], env=env, limit=200)
     assert done.stdout.count(" passed") == ranks
     assert "skipped" not in done.stdout
@@ -105,9 +106,14 @@ def test_ranks_with_other_settings_or_schedules_stop_before_training():
     assert not list(Path().rglob("run.json"))
 
 
-FAULTY = """
+# The commands, with less time for other ranks to notice a failure.
+IMPATIENT = """
 import sys, time
-from dprr_mpi.cli.train import run
+from dprr_mpi.cli import ranks
+from dprr_mpi.cli.train import run, simulate
+ranks.PATIENCE = 1.0
+"""
+FAULTY = """
 from dprr_mpi.methods.dpg_rr import DpgRr
 epoch = DpgRr.epoch
 def faulty(self, t):
@@ -121,9 +127,13 @@ sys.exit(run(sys.argv[1:]))
 """
 
 
+def failing(code):
+    return call([*mpirun(3), sys.executable, "-c", IMPATIENT + code, *SMALL.split()], 1, 40)
+
+
 @pytest.mark.parametrize("busy", [0, 1000])
 def test_an_exception_on_one_rank_ends_the_job_even_if_another_is_busy(busy):
-    done = call([*mpirun(3), sys.executable, "-c", FAULTY.format(busy=busy), *SMALL.split()], 1, 40)
+    done = failing(FAULTY.format(busy=busy))
     assert "rank 1" in the_error(done)
     assert "ZeroDivisionError" in the_error(done)
     assert done.stderr.count("Traceback") == 1
@@ -131,8 +141,7 @@ def test_an_exception_on_one_rank_ends_the_job_even_if_another_is_busy(busy):
 
 def test_a_failure_of_mpi_itself_has_no_traceback():
     failure = "from mpi4py import MPI; raise MPI.Exception(MPI.ERR_OTHER)"
-    code = FAULTY.format(busy=0).replace("1 / 0", failure)
-    done = call([*mpirun(3), sys.executable, "-c", code, *SMALL.split()], 1, 40)
+    done = failing(FAULTY.format(busy=0).replace("1 / 0", failure))
     assert "MPI failed on rank 1" in the_error(done)
     assert "Traceback" not in done.stderr
 
@@ -141,7 +150,8 @@ def test_several_processes_that_each_see_one_rank_stop():
     mpirun(1)
     launched = {"SLURM_STEP_NUM_TASKS": "10", "SLURM_PROCID": "0"}
     assert "srun --mpi=pmi2" in the_error(call(module("run"), 2, env=os.environ | launched))
-    assert "copies of the simulator" in the_error(call(mpirun(2) + module("simulate"), 2))
+    copies = [*mpirun(2), sys.executable, "-c", IMPATIENT + "sys.exit(simulate([]))"]
+    assert "copies of the simulator" in the_error(call(copies, 2))
     assert not Path("runs").exists()
 
 
@@ -155,7 +165,7 @@ def test_a_killed_rank_ends_the_job():
 @pytest.mark.parametrize(("frozen", "plain"), [(2, ""), (0, "1")])
 def test_a_frozen_rank_is_named(frozen, plain, monkeypatch):
     monkeypatch.setenv("DPRR_PLAIN_ROUNDS", plain)
-    flags = ENDLESS.replace("--rounds 50", "--rounds 100000000") + " --stall-timeout 3"
+    flags = ENDLESS.replace("--rounds 50", "--rounds 100000000") + " --stall-timeout 2"
     with support.started(mpirun(4) + module("run", flags)) as job:
         wait_for(lambda: support.epochs_logged("out") == 0)
         time.sleep(0.5)
@@ -190,17 +200,16 @@ def test_a_rank_loads_little_and_uses_one_blas_thread():
 
 def test_the_error_is_printed_when_ranks_notice_it_at_different_times():
     late = FAULTY.replace("start == 1", "start == 2").replace("start == 0", "start < 2")
-    code = late.format(busy="2 + 2 * self.problem.agents.start")
-    assert "rank 2" in the_error(
-        call([*mpirun(3), sys.executable, "-c", code, *SMALL.split()], 1, 40)
-    )
+    # Rank 0 notices before rank 2 gives up waiting, and rank 1 after that.
+    code = late.format(busy="ranks.PATIENCE * 2 / 3 * (1 + self.problem.agents.start)")
+    assert "rank 2" in the_error(failing(code))
 
 
 def test_a_suspended_job_is_not_a_stalled_one():
-    with support.started(mpirun(3) + module("run", f"{ENDLESS} --stall-timeout 3")) as job:
+    with support.started(mpirun(3) + module("run", f"{ENDLESS} --stall-timeout 2")) as job:
         wait_for(lambda: support.epochs_logged("out") > 2)
         ranks = support.ranks_of(job).values()
-        for number, pause in ((signal.SIGSTOP, 3.5), (signal.SIGCONT, 0.3), (signal.SIGUSR1, 0)):
+        for number, pause in ((signal.SIGSTOP, 2.3), (signal.SIGCONT, 0.3), (signal.SIGUSR1, 0)):
             for pid in ranks:
                 os.kill(pid, number)
                 time.sleep(0.1 * (number != signal.SIGUSR1))

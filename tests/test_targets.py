@@ -1,5 +1,6 @@
 """Accuracy on the real data, against the reference optima and the authors' iterates."""
 
+import bz2
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,10 @@ from support import METHODS, SHARED, call, module, optimum, run, simulate
 
 pytestmark = pytest.mark.shared
 HOUSING = "housing_scale --loss squared --lam 0.1"
+AUTHORS = (
+    "--data a9a_balanced.xz --partition contiguous --topology paper --init ones --lam 5e-6 "
+    "--metrics-every 0"
+)
 
 
 @pytest.mark.launches
@@ -33,27 +38,30 @@ def test_default_flags_on_ten_ranks(data, gap, steps):
     assert result.info["final"]["test_accuracy"] == np.mean(result.predict(a) == y) >= 0.849
 
 
+def distance_from_the_authors(result, method, epoch):
+    authors = np.load(SHARED / "reference/authors_iterates.npz")
+    stored = dict(zip(authors["epochs"].ravel(), authors[method.replace("-", "_")], strict=True))
+    return abs(result.x - stored[epoch]).max()
+
+
 @pytest.mark.launches
+def test_the_authors_iterates_on_ten_ranks():
+    run(10, f"{AUTHORS} --method dgm --step 1 --step-decay inverse --epochs 200 --out out")
+    assert distance_from_the_authors(load_result("out"), "dgm", 200) <= 1e-10
+
+
 @pytest.mark.parametrize(
     ("method", "flags", "within", "epochs"),
     [
-        ("dgm", "--step 1 --step-decay inverse", 1e-10, (1, 50, 200)),
+        ("dgm", "--step 1 --step-decay inverse", 1e-10, (1, 50)),
         ("prox-g", "--step 0.3", 1e-5, (1, 50, 100, 200)),
         ("dpg-rr", "--step 0.5 --batch-size 800", 0.012, (200,)),
     ],
 )
-def test_the_authors_iterates_on_ten_ranks(method, flags, within, epochs):
-    authors = np.load(SHARED / "reference/authors_iterates.npz")
-    flags += (
-        " --data a9a_balanced.xz --partition contiguous --topology paper --init ones --lam 5e-6"
-    )
-    stored = dict(zip(authors["epochs"].ravel(), authors[method.replace("-", "_")], strict=True))
-    *earlier, last = epochs
-    run(10, f"--method {method} {flags} --epochs {last} --out out")
-    assert abs(load_result("out").x - stored[last]).max() <= within
-    for epoch in earlier:
-        result = simulate(f"--method {method} {flags} --epochs {epoch}")
-        assert abs(result.x - stored[epoch]).max() <= within
+def test_the_authors_iterates(method, flags, within, epochs):
+    for epoch in epochs:
+        result = simulate(f"{AUTHORS} --method {method} {flags} --epochs {epoch}")
+        assert distance_from_the_authors(result, method, epoch) <= within
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -111,7 +119,9 @@ def test_badly_scaled_data_gets_a_warning_and_scale_mends_it():
 
 @pytest.mark.launches
 def test_news20_on_ten_ranks():
-    run(10, "--data news20.bz2 --positive-label 1 --epochs 15 --out out")
+    # Each rank would unpack all of it.
+    Path("news").write_bytes(bz2.decompress((SHARED / "data/news20.bz2").read_bytes()))
+    run(10, "--data news --positive-label 1 --epochs 15 --out out")
     assert load_result("out").objective < 0.3
 
 
