@@ -22,13 +22,13 @@ ENDLESS = "--data synthetic:500 --epochs 1000000 --rounds 50 --topology ring --o
 @pytest.mark.parametrize(
     ("ranks", "flags"),
     [
-        *((m, "") for m in (1, 2, 3, 10)),
+        *((m, "") for m in (1, 2, 3)),
         (3, "--partition dirichlet:0.5 --scale --intercept --topology random --drop-rate 0.2"),
         (
             5,
             "--partition by-label --topology exponential --method dpg-vr --tol 0.01",
         ),
-        (18, "--topology star --penalty group-l1 --groups 5 --method dpg-vr --epochs 3"),
+        (10, "--topology star --penalty group-l1 --groups 5 --method dpg-vr"),
         (2, "--topology ring --rounds 3000"),
     ],
 )

@@ -8,7 +8,7 @@ import pytest
 
 from dprr_mpi import load_result
 from dprr_mpi.studies.optimum import solve
-from support import METHODS, SHARED, call, module, optimum, run, simulate
+from support import METHODS, SHARED, assert_same_run, call, module, optimum, run, simulate
 
 pytestmark = pytest.mark.shared
 HOUSING = "housing_scale --loss squared --lam 0.1"
@@ -19,15 +19,20 @@ AUTHORS = (
 
 
 @pytest.mark.launches
+def test_default_flags_on_ten_ranks_give_the_simulators_bits():
+    flags = "--data a9a --test-data a9a.t"
+    run(10, f"{flags} --out out")
+    assert_same_run(load_result("out"), simulate(flags))
+
+
 @pytest.mark.parametrize(
     ("data", "gap", "steps"), [("a9a", 3e-4, (10, 30)), ("w8a", 1e-3, (30, 100))]
 )
-def test_default_flags_on_ten_ranks(data, gap, steps):
+def test_default_flags_end_near_the_optimum(data, gap, steps):
     from sklearn.datasets import load_svmlight_file
 
     path = SHARED / "data" / data
-    run(10, f"--data {path} --test-data {path}.t --out out")
-    result = load_result("out")
+    result = simulate(f"--data {path} --test-data {path}.t")
     a, y = load_svmlight_file(path)
     objective = np.logaddexp(0, -y * (a @ result.x_mean)).mean() + 5e-4 * abs(result.x_mean).sum()
     assert result.objective == pytest.approx(objective, abs=1e-13)
