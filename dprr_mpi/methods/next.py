@@ -16,7 +16,9 @@ class Next(Method):
 
     So `--step` is 1 / tau of the paper's surrogate, and `--step auto` is 1.5 / L. The diminishing
     step is alpha: without `--step-decay`, alpha_1 = 1 and alpha <- alpha (1 - 0.01 alpha).
-    The proof takes any gamma, if the alphas' sum has no bound and that of their squares has one.
+    The proof needs bounded gradients, which the squared loss lacks: there a large gamma diverges.
+    Given those, it takes any gamma, if the alphas' sum has no bound and that of their squares has
+    one.
 
     A message holds two vectors, and one gradient is taken before epoch 1.
 

@@ -14,6 +14,7 @@ GROUPS = (
     "commands",
     "busy",
     "loading",
+    "memory",
     "tables",
     "solvers",
     "models",
