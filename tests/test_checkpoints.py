@@ -13,15 +13,10 @@ import support
 from dprr_mpi import DprrError, InputError, load_result
 from dprr_mpi.common.files import locked
 from dprr_mpi.results import output
-from support import METHODS, assert_same_run, module, mpirun, simulate, wait_for
+from support import METHODS, assert_same_run, module, mpirun, simulate, stop_at, wait_for
 
 BASE = "--data synthetic:203 --test-data synthetic:50 --epochs 12 --topology random"
 JOB = f"{BASE} --out out --checkpoint-every 3 --resume"
-
-
-def stop_at(epoch):
-    calls = itertools.count()
-    return lambda: "SIGUSR1" if next(calls) == epoch else None
 
 
 def snapshot():

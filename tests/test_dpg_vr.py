@@ -1,6 +1,5 @@
 """Working sets, Newton's steps, the duality gap and the verdict on a run."""
 
-import itertools
 import re
 import warnings
 
@@ -20,7 +19,7 @@ from dprr_mpi.network.neighbours import Neighbours
 from dprr_mpi.network.simulated import SimulatedNetwork
 from dprr_mpi.network.topology.catalogue import make_schedule
 from dprr_mpi.network.topology.rounds import make_rule
-from support import assert_same_run, optimum, problem, run, simulate
+from support import assert_same_run, optimum, problem, run, simulate, stop_at
 
 VR = {"method": "dpg-vr"}
 
@@ -107,8 +106,7 @@ def test_working_sets_resume_to_the_same_bits(penalty, epoch):
     np.save("y.npy", y)
     flags = "--data a.npz --label y.npy --method dpg-vr --lam 4e-3 --epochs 45 --drop-rate 0.1"
     flags += "".join(f" --{k} {v}".removesuffix(" True") for k, v in penalty.items())
-    polls = itertools.count()
-    simulate(f"{flags} --out out", 3, lambda: "SIGTERM" if next(polls) == epoch else None)
+    simulate(f"{flags} --out out", 3, stop_at(epoch))
     assert_same_run(simulate(f"{flags} --out out --resume", 3), simulate(flags, 3))
 
 

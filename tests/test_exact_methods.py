@@ -1,13 +1,20 @@
 """pg-extra, nids and admm. test_methods.py compares them with their formulas."""
 
-import itertools
-
 import networkx as nx
 import numpy as np
 import pytest
 
 from dprr_mpi import InputError, load_result, minimize_simulated, train_simulated
-from support import ON_FIXED_GRAPHS, SHARED, assert_same_run, optimum, problem, run, simulate
+from support import (
+    ON_FIXED_GRAPHS,
+    SHARED,
+    assert_same_run,
+    optimum,
+    problem,
+    run,
+    simulate,
+    stop_at,
+)
 
 each_method = pytest.mark.parametrize("method", ON_FIXED_GRAPHS)
 
@@ -73,8 +80,7 @@ def test_the_automatic_step_allows_for_an_eigenvalue_near_minus_one(method, roun
 @each_method
 def test_a_stopped_run_resumes_to_the_same_bits(method):
     flags = f"--data synthetic:200 --topology ring --method {method} --epochs 9 --intercept"
-    calls = itertools.count()
-    stopped = simulate(f"{flags} --out out", 4, lambda: "SIGUSR1" if next(calls) == 4 else None)
+    stopped = simulate(f"{flags} --out out", 4, stop_at(4))
     assert stopped.info["final"]["epoch"] == 4
     simulate(f"{flags} --out out --resume", 4)
     assert_same_run(load_result("out"), simulate(flags, 4))

@@ -1,6 +1,5 @@
 """Chebyshev's acceleration, and push-sum on one-way links."""
 
-import itertools
 import json
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from dprr_mpi.network.simulated import SimulatedNetwork
 from dprr_mpi.network.topology.catalogue import make_schedule
 from dprr_mpi.network.topology.rounds import make_rule
 from dprr_mpi.results.plots.graphs import draw_schedule
-from support import METHODS, ON_FIXED_GRAPHS, assert_same_run, problem, run, simulate
+from support import METHODS, ON_FIXED_GRAPHS, assert_same_run, problem, run, simulate, stop_at
 
 # A ring in two halves, and shortcuts that favour agent 0.
 ARCS = [[[0, 1], [2, 3], [2, 0], [3, 0]], [[1, 2], [3, 4], [4, 0], [1, 0]]]
@@ -200,7 +199,7 @@ def test_each_arc_is_drawn_as_an_arrow_to_its_target():
 def test_ranks_resume_the_simulators_run_to_the_same_bits(flags):
     one_way()
     flags += " --data synthetic:200 --epochs 8"
-    expected, calls = simulate(flags, 5), itertools.count()
-    simulate(f"{flags} --out out", 5, lambda: "SIGUSR1" if next(calls) == 3 else None)
+    expected = simulate(flags, 5)
+    simulate(f"{flags} --out out", 5, stop_at(3))
     run(5, f"{flags} --out out --resume")
     assert_same_run(load_result("out"), expected)

@@ -1,6 +1,5 @@
 """The simulator's model of real links, and the probe that measures them."""
 
-import itertools
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from dprr_mpi.network import clocks, probing
 from dprr_mpi.network.simulated import SimulatedNetwork
 from dprr_mpi.network.topology.graphs import Graphs
 from dprr_mpi.network.topology.schedule import Periodic
-from support import METHODS, ON_FIXED_GRAPHS, call, module, mpirun, simulate, the_error
+from support import METHODS, ON_FIXED_GRAPHS, call, module, mpirun, simulate, stop_at, the_error
 
 
 @pytest.fixture
@@ -106,8 +105,7 @@ def test_the_iterates_do_not_change_and_latency_adds_up(method):
 
 def test_the_clocks_outlive_a_stop_and_are_drawn():
     flags = "--data synthetic:120 --epochs 8 --link 1000s,1Tbit"
-    calls = itertools.count()
-    simulate(f"{flags} --out out", 4, lambda: "SIGTERM" if next(calls) == 3 else None)
+    simulate(f"{flags} --out out", 4, stop_at(3))
     with pytest.raises(InputError, match="--link is 1s,1Tbit, not 1000s"):
         simulate(f"{flags} --link 1s,1Tbit --out out --resume", 4)
     assert "modelled " in call(module("simulate", f"{flags} --agents 4 --out out --resume")).stdout

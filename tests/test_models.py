@@ -1,6 +1,5 @@
 """Softmax, Poisson, weights and scores."""
 
-import itertools
 from importlib import import_module
 from pathlib import Path
 
@@ -28,6 +27,7 @@ from support import (
     problem,
     run,
     simulate,
+    stop_at,
     write_libsvm,
 )
 
@@ -250,9 +250,9 @@ def write_classes():
 
 @pytest.mark.parametrize("method", ["dpg-rr", "dpg-vr", "gt-saga"])
 def test_softmax_resumes_opens_and_predicts(method):
-    frame, polls = write_classes(), itertools.count()
+    frame = write_classes()
     flags = f"--data t.csv --weight w --scale --intercept --epochs 9 --method {method}"
-    simulate(f"{flags} --out out", 4, lambda: "SIGTERM" if next(polls) == 4 else None)
+    simulate(f"{flags} --out out", 4, stop_at(4))
     simulate(f"{flags} --out out --resume", 4)
     assert_same_run(result := load_result("out"), simulate(flags, 4))
     stored = np.load("out/result.npz")

@@ -20,16 +20,12 @@ from support import (
     mpirun,
     run,
     simulate,
+    stop_at,
     wait_for,
 )
 
 BASE = "--data synthetic:600 --epochs 12 --out out --checkpoint-every 3 --resume"
 AGAIN = f"{BASE} --regroup"
-
-
-def stop_at(epoch):
-    calls = itertools.count()
-    return lambda: "SIGTERM" if next(calls) == epoch else None
 
 
 def file_of(rank, epoch):
