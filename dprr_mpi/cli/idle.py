@@ -19,6 +19,7 @@ _TEXT, _TABLES = ("csv", "tsv"), ("csv", "tsv", "xlsx", "parquet", "feather")
 _READ_FOR = {
     "format label exclude weight categorical": FORMATS,
     "missing": (*_TABLES, *ARRAYS),
+    "min_count": (*_TABLES, *ARRAYS),
     "matrix": ("npz", "mat", "hdf5"),
     "sheet": ("xlsx",),
     "header": (*_TEXT, "xlsx"),

@@ -46,6 +46,9 @@ class DataSettings:
     categorical: str | None = option(
         None, values.listed, "COLUMNS", "columns to take as categories although they hold numbers"
     )
+    min_count: int = option(
+        1, values.whole(1), "K", "categories with fewer rows in all become one, and stay unnamed"
+    )
     missing: str = option(
         "fill",
         values.one_of("fill", "drop", "refuse"),
