@@ -44,7 +44,8 @@ def people(rows=300, seed=0):
 def by_hand(frame):
     town = frame.town.str.replace("\n", " ").fillna("(missing)")
     parts = [frame.age.fillna(frame.age.mean()), pandas.get_dummies(town).add_prefix("town=")]
-    return pandas.concat([*parts, frame.member], axis=1).astype(float)
+    days = (frame.joined - pandas.Timestamp(0)).dt.days
+    return pandas.concat([*parts, frame.member, days], axis=1).astype(float)
 
 
 def table(text, flags="", agents=1):
@@ -65,9 +66,7 @@ def test_the_encoded_problem_has_the_optimum_of_pandas_and_scikit_learn():
         np.testing.assert_allclose(
             model.decision_function(frame), theirs.decision_function(scaled), atol=1e-5
         )
-    assert "row index, name (text that is nearly all distinct), joined" in str(
-        result.info["columns"]
-    )
+    assert "row index, name (text that is nearly all distinct)" in str(result.info["columns"])
 
 
 def test_every_route_gives_the_same_model(monkeypatch):

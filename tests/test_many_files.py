@@ -19,6 +19,7 @@ from dprr_mpi import InputError, load_result
 from dprr_mpi.cli import progress
 from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.readers.opening import open_source
+from dprr_mpi.data.readers.tables.delimited import _unquoted
 from dprr_mpi.data.source import Needs
 from dprr_mpi.job import advice
 from dprr_mpi.kernels.records import Records, WrongWidth
@@ -116,13 +117,17 @@ def test_records_agree_with_pythons_csv(text, width):
     for k, row in enumerate(found):
         picks, columns = np.array([k]), list(range(width))
         try:
-            numbers, others = records.numbers(picks, columns, b"\n")
+            numbers, codes, words = records.cells(
+                picks, columns, bytes([1] * width), b"\n", ord(".")
+            )
         except WrongWidth:
             assert len(row) < width or any(row[width:])
             continue
-        assert split(records.copy(picks, columns).tobytes().decode()) == [row[:width]]
-        for column in set(columns) - set(others):
-            np.testing.assert_equal(numbers[0, column], float(row[column] or "nan"))
+        for column in columns:
+            if codes[column, 0]:
+                assert _unquoted(words[column][0][0]).strip(" ") == row[column]
+            else:
+                np.testing.assert_equal(numbers[0, column], float(row[column] or "nan"))
 
 
 @pytest.mark.parametrize("ending", ["csv", "svm"])

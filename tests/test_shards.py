@@ -1,5 +1,6 @@
 """Partitions, what agents agree on, and scaling."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -7,9 +8,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 from sklearn.preprocessing import StandardScaler
 
-from dprr_mpi import InputError
+from dprr_mpi import InputError, train_simulated
+from dprr_mpi.data import builder, rows
 from dprr_mpi.data.readers import libsvm
 from support import call, dense, load, problem, simulate, write_libsvm
 
@@ -123,3 +126,42 @@ def test_scaling_is_standard_and_keeps_sparse_columns_sparse():
     assert all(shard.rows.indptr is not None for shard in data.shards)
     result = simulate("--data d --scale --intercept --epochs 20", 3)
     np.testing.assert_allclose(result.decision_function(a), scaled @ result.mean, atol=1e-9)
+
+
+@given(
+    st.sampled_from([0.1, 0.6, 1]),
+    st.sampled_from([np.asarray, sparse.csr_array, np.sign, np.ceil]),
+    st.integers(1, 90),
+    st.booleans(),
+)
+def test_a_run_does_not_depend_on_the_size_of_the_pieces(monkeypatch, density, form, size, weigh):
+    a, y = problem(density=density)
+    a[:, 0] = 1 + np.arange(len(a)) % 3 * (form is not np.sign)
+    settings = {"scale": weigh or size % 2 == 0, "intercept": True, "agents": 2, "epochs": 1}
+    settings["sample_weight"] = 1 + np.arange(len(a)) % 4 if weigh else None
+
+    def checksums(entries):
+        for module in (rows, builder):
+            monkeypatch.setattr(module, "PIECE_ENTRIES", entries)
+        return train_simulated(form(abs(a)), y, **settings).info["checksums"]["data"]
+
+    assert checksums(size) == checksums(2**18)
+
+
+def resident(what):
+    return 1024 * int(re.search(rf"{what}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+@pytest.mark.parametrize("flags", ["", "--categorical 1 --missing drop"])
+def test_a_large_shard_is_scaled_and_laid_out_without_a_second_copy(flags):
+    a = np.tile(np.random.default_rng(0).normal(size=(500, 101)).astype(np.float32), (200, 1))
+    a[:, 0], a[:, -1] = a[:, 0] > 0, a[:, -1] > 0
+    np.save("d.npy", np.asfortranarray(a) if flags else a)
+    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+    before = resident("VmRSS")
+    (shard,) = load(f"--data d.npy --label -1 --scale --intercept {flags}").data.shards
+    assert resident("VmHWM") - before < 1.7 * shard.rows.values.nbytes
+    expected = StandardScaler().fit_transform(a[:500, 1:-1].astype(float))
+    np.testing.assert_allclose(
+        dense(shard)[:, -100:-1].reshape(200, 500, -1)[::9], [expected] * 23, atol=1e-9
+    )

@@ -289,3 +289,34 @@ def test_an_unnamed_total_and_guessed_labels_get_a_warning():
     assert "line 8: is the sum" in read(rows + "27,139,3\n", "--loss squared").notes[0]
     np.savez("d.npz", data=np.ones((3, 2)), ids=np.arange(3))
     assert "'ids' as the labels" in load("--data d.npz --loss squared").data.notes[0]
+
+
+def test_links_in_hdf5_and_cells_of_structs_in_matlab():
+    a, y = problem()
+    with h5py.File("far.h5", "w") as file:
+        file["labels"] = y
+    with h5py.File("d.h5", "w") as file:
+        file["raw/a"], file["raw/up"] = a, h5py.SoftLink("/")
+        file["same"], file["y"] = h5py.SoftLink("/raw/a"), h5py.ExternalLink("far.h5", "labels")
+        file["lost"], file["loop"] = h5py.SoftLink("/none"), h5py.SoftLink("/loop")
+    save_mat73("d.mat", a, y, dense=True)
+    with h5py.File("d.mat", "r+") as file:
+        struct = file.create_group("#refs#/struct")
+        file.create_dataset("options", data=[[struct.ref]], dtype=h5py.ref_dtype)
+        file["options"].attrs["MATLAB_class"] = np.bytes_("cell")
+    for flags in ("d.h5", "d.h5 --matrix same", "d.mat"):
+        (shard,) = load(f"--data {flags}").data.shards
+        assert (dense(shard).tolist(), shard.y.tolist()) == (a.tolist(), y.tolist())
+
+
+@pytest.mark.parametrize("title", ["Report,2024-01-01,\n,,\nrows,3,\n", "Report,of May,final\n"])
+def test_titles_of_several_cells_are_skipped(title):
+    np.testing.assert_array_equal(dense(read(title + CLEAN).shards[0]), ROWS)
+
+
+@pytest.mark.parametrize("units", ["mm,kg,", "(mm),,word", "[m],%,-"])
+@pytest.mark.parametrize("rows", [1, 2, 3])
+def test_a_row_of_units_is_named(units, rows):
+    header, *lines = CLEAN.splitlines()
+    with pytest.raises(InputError, match="line 2: looks like a row of units"):
+        read("\n".join([header, units, *lines[:rows]]))

@@ -105,6 +105,7 @@ def _sources(
             return open_memory(name, features, fields, files, needs)
         if any(len(parts) != len(network.agents) for parts in (features, *fields.values())):
             raise InputError(f"{name}: expected one matrix and one vector for each agent")
+        needs = needs._replace(one_of_many=True)
         return [
             open_memory(
                 f"{name} of agent {agent}",

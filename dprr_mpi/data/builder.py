@@ -172,6 +172,7 @@ class CellsBuilder:
         self._count, self._width, self._numbers = 0, width, _Growing("float64")
         self._codes: dict[int, _Growing] = {}
         self._names: dict[int, dict[str, int]] = {}
+        self._declared: set[int] = set()
         self._starts: list[int] = []
         self._places: list[Callable[[int], Place]] = []
 
@@ -181,6 +182,8 @@ class CellsBuilder:
             names = self._names.setdefault(k, {})
             renumbered = [*(names.setdefault(name, len(names)) for name in words.names), NO_WORD]
             self._codes_so_far(k).extend(np.array(renumbered, np.int32)[words.codes])
+            if words.declared:
+                self._declared.add(k)
         self._starts.append(self._count)
         self._places.append(piece.place)
         self._count += piece.count
@@ -200,7 +203,7 @@ class CellsBuilder:
             return places[piece](row - starts[piece])
 
         words = {
-            k: Words(self._codes_so_far(k).finish(), list(names))
+            k: Words(self._codes_so_far(k).finish(), list(names), k in self._declared)
             for k, names in self._names.items()
         }
         return Cells(self._numbers.finish().reshape(self._count, self._width), words, place)

@@ -13,7 +13,8 @@ from dprr_mpi.data.labels import (
     Classes,
     ManyClasses,
     as_text,
-    distinct,
+    factorised,
+    match_names,
     sort_key,
     spell,
 )
@@ -21,10 +22,19 @@ from dprr_mpi.data.labels import (
 FEW_NUMBERS = 32  # whole numbers that are taken for classes if no loss is given
 
 
-def class_names(group: Group, labels: Sequence[Array]) -> list[str]:
-    """In sorted order. Past the limit on classes, not all are listed."""
-    own = [as_text(distinct(shard)[: MOST_CLASSES + 1]).tolist() for shard in labels]
-    return sorted({name for shard in group.allgather(own) for name in shard}, key=sort_key)
+def class_counts(group: Group, labels: Sequence[Array]) -> list[dict[str, int]]:
+    """Each agent's rows of each label. Past the limit on classes, not all are listed."""
+
+    def counts(shard: Array) -> dict[str, int]:
+        values, places = factorised(shard)
+        names = as_text(values[: MOST_CLASSES + 1]).tolist()
+        return dict(zip(names, np.bincount(places).tolist(), strict=False))
+
+    return group.allgather([counts(shard) for shard in labels])
+
+
+def _class_named(name: str, names: Sequence[str]) -> str | None:
+    return match_names([spell(name)], names).get(spell(name))
 
 
 def look_like_classes(names: list[str], rows: int) -> bool:
@@ -50,14 +60,6 @@ def many_classes(names: list[str], positive: str | None, file: str) -> ManyClass
     if len(names) > MOST_CLASSES:
         raise InputError(f"{file}: {_count(names)} classes; fit numbers with --loss squared")
     _refuse_one(names, file)
-    alike: dict[str, list[str]] = {}
-    for name in names:
-        alike.setdefault("".join(name.casefold().split()).removesuffix("."), []).append(name)
-    if slips := [name for spellings in alike.values() if spellings[1:] for name in spellings]:
-        raise InputError(
-            f"{file}: the labels {listing(slips)} differ only in case, spaces or a final dot; give "
-            "each class one spelling"
-        )
     return ManyClasses(tuple(names))
 
 
@@ -69,14 +71,12 @@ def two_classes(names: list[str], positive: str | None, file: str) -> Classes:
             "against the rest with --positive-label"
         )
     _refuse_one(names, file)
-    positive = names[1] if positive is None else spell(positive)
-    if positive not in names:
-        raise InputError(f"--positive-label {positive}: {file} has only {listing(names, 20)}")
+    given = positive
+    if (positive := names[1] if given is None else _class_named(given, names)) is None:
+        raise InputError(f"--positive-label {given}: {file} has only {listing(names, 20)}")
     others = [name for name in names if name != positive]
     if len(others) == 1:
         return Classes(others[0], positive)
-    if alike := [name for name in others if name.casefold() == positive.casefold()]:
-        raise InputError(f"{file}: has both {positive!r} and {listing(alike)}; use one spelling")
     return Classes(f"not {positive}", positive, rest=True, others=tuple(others))
 
 
@@ -98,9 +98,9 @@ def with_class_weights(
     else:
         factors = np.ones(len(names))
         for name, _, factor in (pair.rpartition("=") for pair in choice.split(",")):
-            if spell(name) not in names:
+            if (found := _class_named(name, names)) is None:
                 raise InputError(f"--class-weight {name}: the classes are {listing(names, 20)}")
-            factors[names.index(spell(name))] = float(factor)
+            factors[names.index(found)] = float(factor)
     return [w * factors[own] for own, w in zip(codes, weights, strict=True)]
 
 

@@ -11,15 +11,23 @@ from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
 from dprr_mpi.common.settings import DataSettings
-from dprr_mpi.common.wording import counted
+from dprr_mpi.common.wording import counted, joined
 from dprr_mpi.data import class_survey, indices
 from dprr_mpi.data.columns.cells import Cells
-from dprr_mpi.data.labels import is_missing, sort_key
+from dprr_mpi.data.labels import (
+    is_missing,
+    pooled,
+    renamed,
+    respellings,
+    sort_key,
+    spelling_key,
+    usual_spellings,
+)
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.scaling import agree_on_scaling
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import RawShard, Sources, Watcher, read_shards, unwatched
-from dprr_mpi.data.source import WEIGHT, Source
+from dprr_mpi.data.source import EDITION, FIRST_EDITION, WEIGHT, Source
 
 MOST_WEIGHTS = 20_000_000  # classes times features
 
@@ -76,14 +84,26 @@ def load_training(
     task: Task,
     index_base: int | None = None,
     watcher: Watcher = unwatched,
+    edition: int = EDITION,
 ) -> Dataset:
-    raw = read_shards(group, sources, settings.partition, seed, watcher)
+    """`edition` is that of the `Needs` with which the sources were opened."""
+    raw = read_shards(group, sources, settings.partition, seed, watcher, for_each=True)
     source, name, shared = raw[0].source, settings.data, isinstance(sources, Source)
     read = sum(_sizes(group, raw, settings, shared))
+    if unmatched := set.intersection(*group.allgather([shard.source.unmatched for shard in raw])):
+        raise InputError(
+            f"{name}: --exclude {','.join(sorted(unmatched))}: no file has such a column"
+        )
     if settings.missing == "drop":
         for shard in raw:
             shard.keep(~is_missing(shard.labels))
-    schema = Schema(0, settings.intercept, label=source.label)
+    schema = Schema(
+        0,
+        settings.intercept,
+        label=source.label,
+        edition=edition,
+        column_numbers=source.column_numbers,
+    )
     summary: dict[str, str] = {}
     if source.width is None:
         schema = _count_from_base(group, raw, schema, index_base)
@@ -91,7 +111,7 @@ def load_training(
         from dprr_mpi.data import encoded
 
         if all(group.allgather([isinstance(shard.rows, Cells) for shard in raw])):
-            schema, summary = encoded.encode(group, raw, schema, settings)
+            schema, summary = encoded.encode(group, raw, schema, settings, shared)
         else:
             schema = encoded.take_as_numbers(group, raw, schema, settings)
     sizes = _sizes(group, raw, settings, shared, dropped=True)
@@ -102,7 +122,14 @@ def load_training(
         raise InputError(f"{name}: no features{left_out}")
     rows = [indices.align(shard, schema.index_base or 0, schema.features) for shard in raw]
 
-    schema, total = _with_classes(group, raw, schema, settings, task, sum(sizes)), sum(sizes)
+    total = sum(sizes)
+    if task != "numbers":
+        names = _class_names(group, raw, edition, shared, summary)
+        schema = _with_classes(source, names, schema, settings, task, total)
+    elif settings.positive_label is not None:
+        raise InputError("--positive-label picks a class, but this loss fits numbers")
+    elif not shared:
+        source.notes += _target_notes(group, raw)
     targets = [schema.targets(shard.labels) for shard in raw]
     weights: Sequence[Floats | None] = [None] * len(raw)
     given = [shard.fields.get(WEIGHT, np.ones(shard.rows.count)) for shard in raw]
@@ -126,15 +153,37 @@ def load_training(
     return Dataset(shards, sizes, schema, notes, summary, spare, formats)
 
 
+def _class_names(
+    group: Group, raw: list[RawShard], edition: int, shared: bool, summary: dict[str, str]
+) -> list[str]:
+    """In sorted order. `summary` is told of the spellings that became one."""
+    counts = class_survey.class_counts(group, [shard.labels for shard in raw])
+    totals = pooled(counts)
+    usual = {name: name for name in totals} if edition == FIRST_EDITION else usual_spellings(totals)
+    if merged := [f"{pair} in the label" for pair in respellings(usual)]:
+        summary["merged"] = ", ".join(filter(None, [joined(merged), summary.get("merged")]))
+    if not shared:
+        from dprr_mpi.data.columns import sites
+
+        files = group.allgather([shard.source.name for shard in raw])
+        raw[0].source.notes += sites.class_notes([renamed(part, usual) for part in counts], files)
+    # Which spelling is the most common must not decide which class is the positive one.
+    order = (lambda name: sort_key(spelling_key(name))) if merged else sort_key
+    return sorted(set(usual.values()), key=order)
+
+
+def _target_notes(group: Group, raw: list[RawShard]) -> list[str]:
+    from dprr_mpi.data.columns import sites
+
+    profiles = group.gather([sites.profile(shard.labels[:, None], [0]) for shard in raw])
+    files = group.gather([shard.source.name for shard in raw])
+    return sites.number_notes(profiles, files, ["the label"]) if files else []
+
+
 def _with_classes(
-    group: Group, raw: list[RawShard], schema: Schema, settings: DataSettings, task: Task, rows: int
+    source: Source, names: list[str], schema: Schema, settings: DataSettings, task: Task, rows: int
 ) -> Schema:
     positive, file = settings.positive_label, settings.data
-    if task == "numbers":
-        if positive is not None:
-            raise InputError("--positive-label picks a class, but this loss fits numbers")
-        return schema
-    names = class_survey.class_names(group, [shard.labels for shard in raw])
     is_open = task == "any classes" and positive is None and len(names) > 2
     if task != "many classes" and not (is_open and class_survey.look_like_classes(names, rows)):
         return replace(schema, classes=class_survey.two_classes(names, positive, file))
@@ -145,7 +194,7 @@ def _with_classes(
             f"of {MOST_WEIGHTS:,} weights; train one class at a time with --positive-label"
         )
     if is_open and not sort_key(names[-1])[1]:
-        raw[0].source.notes.append(
+        source.notes.append(
             f"{file}: its {len(names)} whole-number labels are taken as classes, with --loss "
             "softmax; if they are quantities, pass --loss squared"
         )

@@ -8,13 +8,16 @@ import numpy as np
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
 from dprr_mpi.common.settings import DataSettings
-from dprr_mpi.data.columns import hints
+from dprr_mpi.common.wording import counted
+from dprr_mpi.data.columns import hints, sites
 from dprr_mpi.data.columns.cells import Cells
 from dprr_mpi.data.columns.conform import check_cells
 from dprr_mpi.data.columns.encoding import Encoding
 from dprr_mpi.data.columns.survey import Survey
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import RawShard
+
+MOST_DIFFERENCES = 5  # that are spelled out
 
 
 def drop_gaps(raw: list[RawShard], columns: list[int]) -> None:
@@ -35,19 +38,25 @@ def apply_encoding(raw: list[RawShard], encoding: Encoding) -> None:
 
 
 def encode(
-    group: Group, raw: list[RawShard], schema: Schema, settings: DataSettings
+    group: Group, raw: list[RawShard], schema: Schema, settings: DataSettings, shared: bool
 ) -> tuple[Schema, dict[str, str]]:
+    """`shared` says that the agents have shared out one source."""
     source = raw[0].source
     width = source.width or 0
-    survey = Survey(group, tables_of(raw, width), source, settings.missing)
+    survey = Survey(group, tables_of(raw, width), source, settings)
     if settings.missing == "drop":
         drop_gaps(raw, list(survey.gaps))
     tables = tables_of(raw, width)
-    encoding = survey.encoding(tables)
+    encoding = survey.encoding(tables, schema.edition)
+    numeric = [k for k in encoding.kept if k not in encoding.categories and k not in encoding.dates]
     if source.tabular:
-        numeric = [k for k in encoding.kept if k not in encoding.categories]
+        unnamed = sorted({*survey.text, *survey.left_out} - source.categorical)
         source.notes += hints.id_notes(group, tables, source, numeric)
         source.notes += hints.total_notes(group, tables, numeric)
+        source.notes += hints.text_notes(group, tables, source, unnamed)
+    source.notes += hints.identifier_notes(source, survey.categories)
+    if not shared and group.size > 1:
+        source.notes += _differences(group, raw, survey, numeric)
     del tables
     apply_encoding(raw, encoding)
     names = None
@@ -56,6 +65,26 @@ def encode(
         names = encoding.feature_names(list(titles))
     schema = replace(schema, features=encoding.features, columns=names, encoding=encoding)
     return schema, survey.summary(encoding, filled=settings.missing == "fill")
+
+
+def _differences(
+    group: Group, raw: list[RawShard], survey: Survey, numeric: list[int]
+) -> list[str]:
+    """Worked out by agent 0's process alone."""
+    source = raw[0].source
+    profiles = [
+        sites.profile(cells.numbers, numeric) for cells in tables_of(raw, source.width or 0)
+    ]
+    profiles = group.gather(profiles)
+    if not (names := group.gather([shard.source.name for shard in raw])):
+        return []
+    notes = sites.number_notes(profiles, names, [source.describe(k) for k in numeric])
+    for k, found in survey.categories.items():
+        notes += sites.category_notes(found.counts, names, source.describe(k))
+    more = len(notes) - MOST_DIFFERENCES
+    return notes[:MOST_DIFFERENCES] + [f"the agents differ in {counted(more, 'more column')}"] * (
+        more > 0
+    )
 
 
 def take_as_numbers(

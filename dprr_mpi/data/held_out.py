@@ -16,6 +16,7 @@ from dprr_mpi.data.encoded import apply_encoding, drop_gaps, tables_of
 from dprr_mpi.data.labels import Classes, as_text, distinct, is_missing, match_names
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import RawShard, Sources, Watcher, read_shards, unwatched
+from dprr_mpi.data.source import is_reordered
 
 
 class Reading(NamedTuple):
@@ -38,6 +39,14 @@ def conform(
             )
         if width not in (None, expected) and shard.rows.count:
             raise InputError(f"{shard.source.name}: {width} features, but the model has {expected}")
+
+    for shard in raw:
+        numbers = shard.source.column_numbers
+        problem = f"{shard.source.name}: its numbered columns are"
+        if is_reordered(numbers, schema.column_numbers):
+            raise InputError(f"{problem} in another order than in training")
+        if not schema.column_numbers and is_reordered(numbers, sorted(numbers or ())):
+            shard.source.notes.append(f"{problem} out of order, and are taken by position")
 
     gaps = check_cells(group, tables_of(raw, encoding.width), source, encoding, reading.missing)
     notes = []

@@ -1,7 +1,8 @@
-"""Class names, and how labels become targets."""
+"""The spelling of classes and categories, and how labels become targets."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,17 @@ def distinct(labels: Array) -> Array:
     return np.unique(labels, return_counts=True)[0]
 
 
+def factorised(labels: Array) -> tuple[Array, Array]:
+    """Return the distinct labels in order, and each row's place among them. Sorting text is slow,
+    so only those are sorted that a sample lacks."""
+    values = distinct(labels[:: len(labels) // 1000 + 1])
+    places = np.searchsorted(values, labels)
+    if len(others := labels[values.take(places, mode="clip") != labels]):
+        values = distinct(np.concatenate([values, others]))
+        places = np.searchsorted(values, labels)
+    return values, places
+
+
 def is_missing(labels: Array) -> Array:
     missing: Array = np.isnan(labels) if labels.dtype.kind == "f" else labels == ""
     return missing
@@ -47,22 +59,54 @@ def as_text(labels: Array) -> Array:
     return np.array(["" if v != v else spell(v) for v in values.tolist()], str)[inverse]
 
 
-def _loosely(name: str) -> str:
-    name = name.casefold().removesuffix(".").strip()
-    return spell(TRUTHS.get(name, name))
+def spelling_key(name: str) -> str:
+    """Names are one if they differ only in case, spaces or a final dot. True is 1, and false 0."""
+    key = "".join(name.casefold().split()).removesuffix(".") or name
+    return spell(TRUTHS[key]) if key in TRUTHS else key
 
 
-def match_names(names: Sequence[str], known: Sequence[str]) -> dict[str, str]:
-    """Find each name among the `known`: as it is, or else despite case or a final dot."""
+def pooled(counts: Sequence[Mapping[str, int]]) -> Counter[str]:
+    totals: Counter[str] = Counter()
+    for part in counts:
+        totals.update(part)
+    return totals
+
+
+def renamed(counts: Mapping[str, int], names: Mapping[str, str]) -> Counter[str]:
+    totals: Counter[str] = Counter()
+    for name, count in counts.items():
+        totals[names[name]] += count
+    return totals
+
+
+def usual_spellings(counts: Mapping[str, int]) -> dict[str, str]:
+    """Map each name to the spelling of it that is a number, or else that most rows have."""
+    usual: dict[str, str] = {}
+    for name in sorted(counts, key=lambda name: (not name.isdigit(), -counts[name], name)):
+        usual.setdefault(spelling_key(name), name)
+    return {name: usual[spelling_key(name)] for name in counts}
+
+
+def respellings(usual: Mapping[str, str]) -> list[str]:
+    return [
+        f"{name[:40]!r} as {usual[name][:40]!r}" for name in sorted(usual) if usual[name] != name
+    ]
+
+
+def match_names(
+    names: Sequence[str], known: Sequence[str], by_value: bool = True
+) -> dict[str, str]:
+    """Find each name among the `known`: as it is, or else the only one with its spelling's key, or
+    else the only one with its value as a number."""
     exact = set(known)
     matched = {name: name for name in names if name in exact}
-    if len(matched) < len(names):
+    for key in (spelling_key, lambda name: spell(spelling_key(name)))[: 1 + by_value]:
+        if not (left := [name for name in names if name not in matched]):
+            break
         alike: dict[str, list[str]] = {}
         for name in filter(None, known):
-            alike.setdefault(_loosely(name), []).append(name)
-        for name in names:
-            if name not in matched and len(found := alike.get(_loosely(name), [])) == 1:
-                matched[name] = found[0]
+            alike.setdefault(key(name), []).append(name)
+        matched |= {name: found[0] for name in left if len(found := alike.get(key(name), [])) == 1}
     return matched
 
 
@@ -89,7 +133,7 @@ class Classes(NamedTuple):
 
     def targets(self, labels: Array) -> Floats:
         """NaN for a label that is missing, or that belongs on neither side."""
-        values = distinct(labels)
+        values, places = factorised(labels)
         names = as_text(values).tolist()
         matched = match_names(names, self.known)
 
@@ -98,7 +142,7 @@ class Classes(NamedTuple):
                 return 1.0
             return -1.0 if name in matched or (self.rest and name) else math.nan
 
-        return np.array([sign(name) for name in names], float)[np.searchsorted(values, labels)]
+        return np.array([sign(name) for name in names], float)[places]
 
 
 class ManyClasses(NamedTuple):
@@ -112,11 +156,11 @@ class ManyClasses(NamedTuple):
 
     def targets(self, labels: Array) -> Floats:
         """NaN for a label that is missing or unknown."""
-        values = distinct(labels)
+        values, places = factorised(labels)
         found = as_text(values).tolist()
         matched, place = match_names(found, self.names), {n: k for k, n in enumerate(self.names)}
         codes = [place[matched[name]] if name in matched else math.nan for name in found]
-        return np.array(codes, float)[np.searchsorted(values, labels)]
+        return np.array(codes, float)[places]
 
     def codes(self, targets: Floats) -> Array:
         return targets.astype(np.intp)

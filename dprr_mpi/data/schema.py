@@ -12,7 +12,7 @@ from dprr_mpi.data.columns.encoding import Encoding
 from dprr_mpi.data.labels import Classes, ManyClasses
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.scaling import Scaling
-from dprr_mpi.data.source import Needs
+from dprr_mpi.data.source import FIRST_EDITION, Needs
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,8 @@ class Schema:
     encoding: Encoding | None = None  # None for sparse training data, and in format 1
     zero_share: float = 0.0  # of the training rows that have LIBSVM's index 0
     shape: tuple[int, ...] | None = None  # of x, for a model that is not linear
+    edition: int = FIRST_EDITION  # earlier pickles have only this default
+    column_numbers: tuple[int, ...] | None = None  # of a data frame whose columns have no names
 
     @property
     def outputs(self) -> int:
@@ -72,7 +74,10 @@ class Schema:
             raise InputError("this result is not a linear model, so it cannot predict from rows")
         inputs, names = self.inputs, self.inputs.without_left_out().names
         numeric = self.classes is None
-        return Needs(numeric, optional_labels, inputs.width, names, inputs, missing_labels=True)
+        needs = Needs(numeric, optional_labels, inputs.width, names, inputs, missing_labels=True)
+        return needs._replace(
+            edition=self.edition, classes=self.classes.known if self.classes else ()
+        )
 
     def feature_names(self) -> list[str]:
         base = 1 if self.index_base is None else self.index_base

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -44,8 +44,14 @@ def unwatched(source: Source, rows: int) -> None:
 
 
 def read_shards(
-    group: Group, sources: Sources, how: str, seed: int, watcher: Watcher = unwatched
+    group: Group,
+    sources: Sources,
+    how: str,
+    seed: int,
+    watcher: Watcher = unwatched,
+    for_each: bool = False,
 ) -> list[RawShard]:
+    """`for_each` says that every agent needs a row."""
     if not isinstance(sources, Source):
         _match_columns(group, sources)
         return [read_whole(source, watcher) for source in sources]
@@ -65,9 +71,11 @@ def read_shards(
         return _watched(source, source.blocks(), watcher)
 
     owners = partition.plan(how, source.name, scan, group.size, seed)
-    shards, seen = _deal(source, scan(), owners, group.agents)
+    collectors, seen = _deal(source, scan(), owners, group.agents)
     _check_same_file(group, source, seen, "rows")
-    return shards
+    if for_each and 0 < seen < group.size:
+        raise InputError(f"{source.name}: {seen:,} rows are fewer than the {group.size:,} agents")
+    return [collectors[agent].finish() for agent in group.agents]
 
 
 def read_whole(source: Source, watcher: Watcher = unwatched) -> RawShard:
@@ -93,7 +101,7 @@ def _watched(source: Source, blocks: Iterable[Block], watcher: Watcher) -> Itera
 
 
 def _collect(source: Source, blocks: Iterable[Block]) -> RawShard:
-    return _deal(source, blocks, partition.all_to_one, range(1))[0][0]
+    return _deal(source, blocks, partition.all_to_one, range(1))[0][0].finish()
 
 
 class _Collector:
@@ -125,7 +133,7 @@ def _joined(parts: list[Array]) -> Array:
 
 def _deal(
     source: Source, blocks: Iterable[Block], owners: partition.Owners, agents: range
-) -> tuple[list[RawShard], int]:
+) -> tuple[dict[int, _Collector], int]:
     collectors: dict[int, _Collector] = defaultdict(lambda: _Collector(source))
     seen = 0
     for block in blocks:
@@ -138,8 +146,7 @@ def _deal(
         takers, starts = np.unique(owner[local], return_index=True)
         for agent, picks in zip(takers.tolist(), np.split(local, starts)[1:], strict=True):
             collectors[agent].add(block, picks)
-    empty = _Collector(source).finish()
-    return [collectors[j].finish() if j in collectors else replace(empty) for j in agents], seen
+    return collectors, seen
 
 
 def _match_columns(group: Group, sources: Sequence[Source]) -> None:

@@ -18,6 +18,11 @@ if TYPE_CHECKING:
 LABEL, WEIGHT = "label", "weight"
 FIELDS = (LABEL, WEIGHT)
 
+# The rules by which cells get their meaning. A model, or a run that is resumed, keeps its own. In
+# the first, typed text was read like CSV's, dates were text, each spelling was a category, and
+# neither a named index nor a folder's name meant anything.
+FIRST_EDITION, EDITION = 1, 2
+
 
 class NoRowsError(InputError):
     """A file holds no rows, which is fine for one among many."""
@@ -56,6 +61,10 @@ class Needs(NamedTuple):
     labels_only: bool = False
     label_range: LabelRange | None = None
     weighted: bool = False  # read the fields besides the label, and not just leave them out
+    classes: tuple[str, ...] = ()  # of a trained model
+    edition: int = EDITION
+    one_of_many: bool = False  # so another file may have a column that --exclude names
+    partition: tuple[tuple[str, str | None], ...] = ()  # columns that its folders' names give it
 
     def reads(self, field: str) -> bool:
         return field == LABEL or self.weighted
@@ -66,6 +75,13 @@ class Layout(NamedTuple):
     width: int | None
     columns: tuple[str, ...] | None
     spacers: tuple[int, ...]
+    column_numbers: tuple[int, ...] | None
+
+
+def is_reordered(numbers: Sequence[int] | None, others: Sequence[int] | None) -> bool:
+    """Whether the columns that two numbered frames share come in another order."""
+    shared = set(numbers or ()) & set(others or ())
+    return [k for k in numbers or () if k in shared] != [k for k in others or () if k in shared]
 
 
 class Source:
@@ -79,6 +95,7 @@ class Source:
     tabular = False  # a table, and not an array
     has_row_index = False
     spacers: tuple[int, ...] = ()  # the empty columns that a table without names passes over
+    column_numbers: tuple[int, ...] | None = None  # of a data frame without names
     count: int | None = None  # rows, if its shares are even runs of them
     size = 0  # bytes on the disk
     done: float | None = None  # the share of a scan that is behind it, if known
@@ -88,6 +105,7 @@ class Source:
         self.notes: list[str] = []
         self.formats: set[str] = set()  # of the files that were opened for it
         self.twins: dict[str, int] = {}  # which of several columns with one name is the feature
+        self.unmatched: set[str] = set()  # what --exclude names, and no file so far has
         self.index_ranges: dict[str, tuple[int, int]] = {}  # of each LIBSVM file read so far
 
     @property
@@ -110,6 +128,7 @@ class Source:
         """For a source that delivers another's rows."""
         for name in ("width", "columns", "positions", "twins", "tabular", "has_row_index", "label"):
             setattr(self, name, getattr(other, name))
+        self.column_numbers, self.unmatched = other.column_numbers, set(other.unmatched)
 
     def advance(self, done: float) -> None:
         self.done = done
@@ -120,23 +139,38 @@ class Source:
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.name, self.width, self.columns, self.spacers)
+        return Layout(self.name, self.width, self.columns, self.spacers, self.column_numbers)
 
     def follow(self, other: Layout) -> None:
         """Take on the column order of another part of the same data, or refuse."""
-        name, width, columns, spacers = other
+        name, width, columns, spacers, numbers = other
         if columns and self.columns:
             if odd := sorted(set(columns) ^ set(self.columns)):
-                raise InputError(f"only one of {name} and {self.name} has {listing(odd)}")
+                raise InputError(
+                    f"only one of {name} and {self.name} has {listing(odd)}; "
+                    "--exclude leaves a column out"
+                )
             self.select(columns)
         elif columns or self.columns:
             raise InputError(f"only one of {name} and {self.name} names its columns")
         elif self.width != width:
             raise InputError(f"{self.name} has {self.width} features, but {name} has {width}")
+        elif is_reordered(numbers, self.column_numbers):
+            raise InputError(
+                f"{name} and {self.name} have their numbered columns in different orders"
+            )
         elif self.spacers != spacers:
             raise InputError(
                 f"{name} and {self.name} leave different columns empty; name the columns"
             )
+
+    def key_columns(self) -> list[str]:
+        """The columns besides the fields, by which rows might be told apart. "" is a row index."""
+        return []
+
+    def key_values(self, name: str) -> Array:
+        """One of the `key_columns` in all rows, as text."""
+        raise NotImplementedError
 
     def position(self, k: int) -> int:
         """Of feature k, as the flags count."""

@@ -20,7 +20,7 @@ static double slow_decimal(const char *p, const char *end, int64_t exponent) {
     char text[MOST_DIGITS + 32];
     int n = 0, dropped = 0;
     for (; p < end; p++) {
-        if (*p == '.' || (n == 0 && *p == '0')) continue;
+        if (!IS_DIGIT(*p) || (n == 0 && *p == '0')) continue;
         if (n < MOST_DIGITS) text[n++] = *p;
         else exponent++, dropped |= *p != '0';
     }
@@ -52,7 +52,7 @@ static inline int fast_decimal(uint64_t digits, int64_t exponent, double *out) {
 }
 
 /* Reads a number at p and returns its end, or NULL. The text must end in a non-digit. */
-static inline const char *read_decimal(const char *p, double *out) {
+static inline const char *read_marked(const char *p, char mark, double *out) {
     int negative = *p == '-';
     p += negative | (*p == '+');
     const char *start = p;
@@ -60,7 +60,7 @@ static inline const char *read_decimal(const char *p, double *out) {
     int64_t exponent = 0;
     for (; IS_DIGIT(*p); p++) digits = digits * 10 + (*p - '0');
     int64_t count = p - start;
-    if (*p == '.') {
+    if (*p == mark) {
         const char *fraction = ++p;
         for (; IS_DIGIT(*p); p++) digits = digits * 10 + (*p - '0');
         exponent = fraction - p;
@@ -78,7 +78,7 @@ static inline const char *read_decimal(const char *p, double *out) {
         exponent += down ? -written : written;
     }
     if (count > 19)
-        for (const char *q = start; q < end && (*q == '0' || *q == '.'); q++) count -= *q == '0';
+        for (const char *q = start; q < end && (*q == '0' || *q == mark); q++) count -= *q == '0';
     double size;
     if (count > 19 || !fast_decimal(digits, exponent, &size))
         size = slow_decimal(start, end, exponent);
@@ -87,6 +87,10 @@ static inline const char *read_decimal(const char *p, double *out) {
     bits |= (uint64_t)negative << 63;
     memcpy(out, &bits, sizeof bits);
     return p;
+}
+
+static inline const char *read_decimal(const char *p, double *out) {
+    return read_marked(p, '.', out);
 }
 
 #endif

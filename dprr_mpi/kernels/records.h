@@ -5,8 +5,10 @@
 
 #include <math.h>
 
+#include "dates.h"
 #include "decimal.h"
 #include "vector.h"
+#include "words.h"
 
 typedef struct {
     const char *end; /* of the text */
@@ -104,38 +106,64 @@ INLINE const char *unpadded(const char *start, const char *stop) {
     return stop;
 }
 
-/* Writes cell k to out[slots[k]] if it is a plain number or a gap, and otherwise sets slots[k] to
- * -1, the mark of a column to pass over. Returns the number of cells. */
-INLINE int64_t read_numbers(const table_t *t, const char *p, const char *gaps, int64_t *slots,
-                            double *out) {
+enum { NUMBERS = 1, DATES = 2 }; /* what a column's cells are read as, besides words */
+enum { DATE_CODE = -1 };
+
+typedef struct {
+    const int64_t *slots;       /* each column's place in the result, or -1 to pass it over */
+    const unsigned char *kinds; /* of each slot */
+    const char *gaps;
+    char mark;
+    int64_t rows;
+    words_t words;
+} reading_t;
+
+/* A cell that is not simply a number. Returns its code: 0 for a number or a gap. */
+static int32_t read_other(reading_t *r, int64_t slot, const char *p, const char *end, double *out) {
+    /* Any other quotes stay, for the caller to undo. */
+    if (*p == '"' && memchr(p + 1, '"', end - p - 1) == end - 1) p++, end--;
+    const int kind = r->kinds[slot];
+    if (kind & NUMBERS && read_marked(p, r->mark, out) == end) return 0;
+    if (kind & DATES && read_date(p, end, out)) return DATE_CODE;
+    *out = NAN;
+    if (kind & NUMBERS && end - p < 6 && is_gap(p, end, r->gaps)) return 0;
+    return word_code(&r->words, slot, p, end - p);
+}
+
+/* Writes a record's numbers to out[slot], and its codes to codes[slot * rows]. Returns the number
+ * of cells. */
+INLINE int64_t read_cells(const table_t *t, const char *p, reading_t *r, double *out,
+                          int32_t *codes) {
+    const int64_t *slots = r->slots;
+    const unsigned char *kinds = r->kinds;
+    const int quick = r->mark == '.' ? NUMBERS : 0; /* a comma may be the delimiter too */
     EACH_CELL(
-        p = slots[k] < 0 ? NULL : read_decimal(start, out + slots[k]);
+        const int64_t slot = slots[k];
+        p = slot >= 0 && kinds[slot] & quick ? read_decimal(start, out + slot) : NULL;
         if (!p || (*p != t->delimiter && *p != '\n')) {
-            const char *number_end = p, *stop = unpadded(start, p = cell_end(t, start));
-            if (slots[k] >= 0 && number_end != stop) {
-                if (is_gap(start, stop, gaps)) out[slots[k]] = NAN;
-                else slots[k] = -1;
-            }
+            const char *stop = unpadded(start, p = cell_end(t, start));
+            const int32_t code = slot < 0 ? 0 : read_other(r, slot, start, stop, out + slot);
+            if (code) codes[slot * r->rows] = code;
         })
     return cells;
 }
 
-/* Appends the cells that are `wanted` to *out, each with a delimiter after it. It writes no more
- * than it reads. Returns the number of cells. */
-static int64_t copy_cells(const table_t *t, const char *p, const char *wanted, char **out) {
-    EACH_CELL(
-        const int64_t size = unpadded(start, p = cell_end(t, start)) - start;
-        if (wanted && wanted[k]) {
-            memcpy(*out, start, size);
-            (*out)[size] = t->delimiter;
-            *out += size + 1;
-        })
+static int64_t count_cells(const table_t *t, const char *p) {
+    EACH_CELL(p = cell_end(t, start))
     return cells;
+}
+
+/* Whether a word can only be itself: it needs no tidying, and is no number, date or gap. */
+static int is_plain_word(const char *p, int64_t size, const char *gaps) {
+    if (!size || (unsigned char)((*p | 32) - 'a') >= 26 || p[size - 1] == ' ') return 0;
+    for (int64_t k = 1; k < size; k++)
+        if (p[k] < ' ' || p[k] > '~' || (p[k] == ' ' && p[k - 1] == ' ')) return 0;
+    return size > 8 || !(is_gap(p, p + size, gaps) || is_gap(p, p + size, "inf\ninfinity\n"));
 }
 
 /* NumPy's headers and footers. A row may begin with # too, but then it has the table's width. */
 INLINE int is_comment(const table_t *t, const char *p) {
-    return p[0] == '#' && (p[1] == ' ' || p[1] == '\n') && copy_cells(t, p, NULL, NULL) != t->width;
+    return p[0] == '#' && (p[1] == ' ' || p[1] == '\n') && count_cells(t, p) != t->width;
 }
 
 #endif

@@ -1,6 +1,6 @@
-"""Splits text into records, and hands out chosen ones: as numbers, or plain for Arrow."""
+"""Splits text into records, and reads chosen ones as numbers, dates and words."""
 
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t, uint32_t
 
 import numpy as np
 
@@ -14,8 +14,45 @@ cdef extern from "records.h" nogil:
     int is_empty(const table_t *, const char *, const char *)
     int is_one_of(const char *, const char *, const char *)
     int is_comment(const table_t *, const char *)
-    int64_t read_numbers(const table_t *, const char *, const char *, int64_t *, double *)
-    int64_t copy_cells(const table_t *, const char *, const char *, char **)
+    enum: NUMBERS, DATES, DATE_CODE
+    ctypedef struct word_t:
+        const char *text
+        uint32_t size
+        int32_t column, code
+    ctypedef struct words_t:
+        word_t *words
+        uint32_t *places
+        uint32_t count, room
+        int32_t *counts
+        int failed
+    ctypedef struct reading_t:
+        const int64_t *slots
+        const unsigned char *kinds
+        const char *gaps
+        char mark
+        int64_t rows
+        words_t words
+    int64_t read_cells(const table_t *, const char *, reading_t *, double *, int32_t *)
+    int is_plain_word(const char *, int64_t, const char *)
+    void free_words(words_t *)
+    int read_date(const char *, const char *, double *)
+    int read_time(const char *, const char *, double *)
+
+AS_NUMBERS, AS_DATES, IS_DATE = NUMBERS, DATES, DATE_CODE
+
+
+def days(bytes text):
+    """Since 1970, if `text` is a date with the year first, and perhaps a time and a zone."""
+    cdef const char *p = text
+    cdef double found
+    return found if read_date(p, p + len(text), &found) else None
+
+
+def seconds(bytes text):
+    """Since midnight, if `text` is a time of day such as 08:30:00."""
+    cdef const char *p = text
+    cdef double found
+    return found if read_time(p, p + len(text), &found) else None
 
 
 class WrongWidth(Exception):
@@ -81,38 +118,52 @@ cdef class Records:
         self.start(row)
         return self.text[self.starts[row]:self.ends[row]]
 
-    def numbers(self, const int64_t[::1] picks, columns, bytes gaps):
-        """Return these columns of the picked records, with NaN for `gaps`, and the columns that
-        hold anything else but plain numbers. Those are left unfinished."""
+    def cells(self, const int64_t[::1] picks, columns, bytes kinds, bytes gaps, char mark):
+        """Read these columns of the picked records. `kinds` has a byte for each, made of
+        AS_NUMBERS, which includes `gaps`, and AS_DATES.
+
+        Return the numbers [rows, columns], with NaN for gaps and words; the codes [columns, rows],
+        which are 0, IS_DATE, or 1 + a word's place; and for each column with words, those and the
+        places of the ones that may stand for something else.
+        """
         check_list(gaps)
+        if len(kinds) != len(columns):
+            raise ValueError("expected a kind for each column")
         places = np.full(self.table.width, -1, np.int64)
         places[columns] = np.arange(len(columns))
-        result = np.empty((picks.shape[0], len(columns)))
+        numbers = np.empty((picks.shape[0], len(columns)))
+        all_codes = np.zeros((len(columns), picks.shape[0]), np.int32)
         cdef int64_t[::1] slots = places
-        cdef double[:, ::1] out = result
-        cdef const char *known = gaps
-        cdef int64_t k, cells
-        for k in range(picks.shape[0]):
-            cells = read_numbers(&self.table, self.start(picks[k]), known, &slots[0], &out[k, 0])
-            if cells != self.table.width:
-                raise WrongWidth(picks[k], cells)
-        return result, np.compress(places[columns] < 0, columns).tolist()
+        cdef double[:, ::1] out = numbers
+        cdef int32_t[:, ::1] codes = all_codes
+        cdef int32_t[::1] counts = np.zeros(len(columns), np.int32)
+        cdef int64_t k, found
+        cdef reading_t r = reading_t(
+            &slots[0], kinds, gaps, mark, picks.shape[0], words_t(NULL, NULL, 0, 0, &counts[0], 0)
+        )
+        try:
+            for k in range(picks.shape[0]):
+                found = read_cells(&self.table, self.start(picks[k]), &r, &out[k, 0], &codes[0, k])
+                if found != self.table.width:
+                    raise WrongWidth(picks[k], found)
+            if r.words.failed:
+                raise MemoryError
+            return numbers, all_codes, listed(&r.words, gaps)
+        finally:
+            free_words(&r.words)
 
-    def copy(self, const int64_t[::1] picks, columns):
-        """Return the picked records with these columns alone, in the table's order and unpadded."""
-        cdef int64_t k, cells, size = 1
-        if not len(columns):
-            raise ValueError("expected a column")
-        for k in range(picks.shape[0]):
-            self.start(picks[k])
-            size += self.ends[picks[k]] - self.starts[picks[k]] + 1
-        result, marks = np.empty(size, np.uint8), np.zeros(self.table.width, np.uint8)
-        marks[columns] = 1
-        cdef unsigned char[::1] room = result, wanted = marks
-        cdef char *out = <char *>&room[0]
-        for k in range(picks.shape[0]):
-            cells = copy_cells(&self.table, self.start(picks[k]), <const char *>&wanted[0], &out)
-            if cells != self.table.width:
-                raise WrongWidth(picks[k], cells)
-            (out - 1)[0] = b"\n"
-        return result[:out - <char *>&room[0]]
+
+cdef dict listed(const words_t *found, const char *gaps):
+    cdef dict columns = {}
+    cdef list words, doubtful
+    cdef const word_t *word
+    cdef uint32_t k
+    for k in range(found.count):
+        word = found.words + k
+        if word.code == 1:
+            columns[word.column] = [], []
+        words, doubtful = columns[word.column]
+        words.append(word.text[:word.size].decode())
+        if not is_plain_word(word.text, word.size, gaps):
+            doubtful.append(word.code - 1)
+    return columns

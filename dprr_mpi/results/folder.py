@@ -13,11 +13,12 @@ import numpy as np
 
 from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.errors import DprrError, InputError
-from dprr_mpi.common.files import replacing
+from dprr_mpi.common.files import check_lock, replacing
 from dprr_mpi.data.columns.encoding import Encoding
 from dprr_mpi.data.labels import Classes, ManyClasses
 from dprr_mpi.data.scaling import Scaling
 from dprr_mpi.data.schema import Schema
+from dprr_mpi.data.source import FIRST_EDITION
 from dprr_mpi.results.record import FINISHED, Record, upgraded
 from dprr_mpi.results.result import Result
 
@@ -39,6 +40,7 @@ COLUMNS = (
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
     try:
+        check_lock(path)
         yield
     except OSError as error:
         raise DprrError(f"cannot write {path}: {error.strerror or error}") from error
@@ -82,6 +84,11 @@ def describe_schema(schema: Schema) -> dict[str, Any]:
     }
 
 
+def edition_of(model: dict[str, Any]) -> int:
+    """Of the rules by which a stored model's data was read."""
+    return int(model.get("edition", FIRST_EDITION))
+
+
 def _read_classes(stored: dict[str, Any]) -> Classes | ManyClasses:
     if "names" in stored:
         return ManyClasses(tuple(stored["names"]))
@@ -97,6 +104,8 @@ def _read_schema(model: dict[str, Any], arrays: dict[str, Array]) -> Schema:
         {int(k): tuple(names) for k, names in stored["categories"].items()},
         tuple(stored["left_out"]),
         stored["twins"],
+        tuple(stored.get("dates", ())),
+        stored.get("min_count", 1),
     )
     return Schema(
         model["features"],
@@ -109,6 +118,8 @@ def _read_schema(model: dict[str, Any], arrays: dict[str, Array]) -> Schema:
         encoding,
         model.get("zero_share", 0.0),
         None if model.get("shape") is None else tuple(model["shape"]),
+        edition_of(model),
+        tuple(model.get("column_numbers") or ()) or None,
     )
 
 

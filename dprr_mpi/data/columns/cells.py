@@ -1,4 +1,4 @@
-"""Rows of a table before its columns have a meaning. Each cell is a number, a word or a gap."""
+"""A table's rows before its columns have a meaning. Each cell is a number, date, word or gap."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,6 +13,13 @@ from dprr_mpi.data.labels import spell
 
 NO_WORD = -1
 GAP = ""  # the name of a gap among a column's categories
+DATE = "\n"  # the word of a cell whose number is a date; no tidy text is spelled so
+MICROS_A_DAY = 86_400e6
+_NUMERIC = {*TRUTHS, DATE}
+
+
+class Days(float):
+    """A date, as the days since 1970 began."""
 
 
 class Place(NamedTuple):
@@ -29,6 +36,7 @@ class Words(NamedTuple):
 
     codes: Array
     names: list[str]
+    declared: bool = False  # the format says that they are text, whatever they look like
 
     def take(self, picks: Array | slice) -> "Words":
         """Names that no picked row has are dropped."""
@@ -36,7 +44,15 @@ class Words(NamedTuple):
         used = np.flatnonzero(np.bincount(codes + 1, minlength=1)[1:])
         renumbered = np.full(len(self.names) + 1, NO_WORD, np.int32)
         renumbered[used] = np.arange(len(used))
-        return Words(renumbered[codes], [self.names[k] for k in used.tolist()])
+        return Words(renumbered[codes], [self.names[k] for k in used.tolist()], self.declared)
+
+    def counts(self) -> dict[str, int]:
+        """The rows that hold each name."""
+        sizes = np.bincount(self.codes + 1, minlength=len(self.names) + 1)[1:]
+        counts: dict[str, int] = {}
+        for name, size in zip(self.names, sizes.tolist(), strict=True):
+            counts[name] = counts.get(name, 0) + size
+        return counts
 
     def where(self, test: Callable[[str], object]) -> Array:
         """Return which rows hold a word that passes `test`."""
@@ -49,14 +65,22 @@ class Column(NamedTuple):
     words: Words | None = None
 
     @classmethod
-    def of(cls, codes: Array, values: Sequence[float | str]) -> "Column":
+    def of(cls, codes: Array, values: Sequence[float | str], declared: bool = False) -> "Column":
         """Row i holds values[codes[i]], or a gap if its code is -1. Values may repeat."""
         numbers = np.array([*(np.nan if isinstance(v, str) else v for v in values), np.nan])
         names: dict[str, int] = {}
-        known = [names.setdefault(v, len(names)) if isinstance(v, str) else NO_WORD for v in values]
+        words = (DATE if isinstance(v, Days) else v for v in values)
+        known = [names.setdefault(w, len(names)) if isinstance(w, str) else NO_WORD for w in words]
         if not names:
             return cls(numbers[codes])
-        return cls(numbers[codes], Words(np.array([*known, NO_WORD], np.int32)[codes], list(names)))
+        word_codes = np.array([*known, NO_WORD], np.int32)[codes]
+        return cls(numbers[codes], Words(word_codes, list(names), declared))
+
+    @classmethod
+    def of_dates(cls, microseconds: Floats) -> "Column":
+        """Since 1970, with NaN for a gap."""
+        codes = np.where(np.isnan(microseconds), NO_WORD, 0).astype(np.int32)
+        return cls(microseconds / MICROS_A_DAY, Words(codes, [DATE]))
 
     def take(self, picks: Array | slice) -> "Column":
         return Column(self.numbers[picks], self.words and self.words.take(picks))
@@ -67,31 +91,49 @@ class Column(NamedTuple):
         return empty & (self.words.codes == NO_WORD) if self.words else empty
 
     @property
+    def dates(self) -> Array:
+        if self.words is None or DATE not in self.words.names:
+            return np.zeros(len(self.numbers), bool)
+        return np.asarray(self.words.codes == self.words.names.index(DATE))
+
+    @property
     def strays(self) -> Array:
         """The rows that cannot count as a finite number or a gap."""
         infinite: Array = np.isinf(self.numbers)
         if self.words is None:
             return infinite
-        return infinite | self.words.where(lambda word: word.lower() not in TRUTHS)
+        return infinite | self.words.where(lambda word: word.lower() not in _NUMERIC)
 
     def as_numbers(self) -> Floats:
         """With true and false as 1 and 0. Other words become gaps."""
         if self.words is None:
             return self.numbers
-        truths = np.array([*(TRUTHS.get(word.lower(), np.nan) for word in self.words.names), 0])
-        return np.where(self.words.codes == NO_WORD, self.numbers, truths[self.words.codes])
+        truths = [TRUTHS.get(word.lower(), np.nan) for word in self.words.names]
+        as_truths = np.array([*truths, np.nan])[self.words.codes]
+        return np.where(np.isnan(self.numbers), as_truths, self.numbers)
 
     def as_categories(self) -> Words:
         """Every cell as a word: numbers in their shortest spelling, and gaps as GAP."""
-        codes, names = self.words or (np.full(len(self.numbers), NO_WORD, np.int32), [])
-        rest = codes == NO_WORD
-        values, inverse = np.unique(self.numbers[rest], return_inverse=True)
-        codes = codes.copy()
-        codes[rest] = len(names) + inverse
-        return Words(codes, names + [GAP if v != v else spell(v) for v in values.tolist()])
+        words = self.words or Words(np.full(len(self.numbers), NO_WORD, np.int32), [])
+        codes, names = words.codes.copy(), list(words.names)
+        for rows, name in ((codes == NO_WORD, _spell_number), (self.dates, _spell_date)):
+            values, inverse = np.unique(self.numbers[rows], return_inverse=True)
+            codes[rows] = len(names) + inverse
+            names += map(name, values.tolist())
+        spelled = Words(codes, names, words.declared)
+        return spelled.take(slice(None)) if DATE in words.names else spelled
 
     def text(self, row: int) -> str:
         return self.take(slice(row, row + 1)).as_categories().names[0]
+
+
+def _spell_number(value: float) -> str:
+    return GAP if value != value else spell(value)
+
+
+def _spell_date(days: float) -> str:
+    moment = str(np.datetime64(round(days * MICROS_A_DAY / 1000), "ms")).replace("T", " ")
+    return moment.removesuffix(".000").removesuffix(" 00:00:00")
 
 
 @dataclass
@@ -138,6 +180,5 @@ class Cells:
             return np.asarray(self.numbers.sum(axis=0))
 
     def unusual_columns(self) -> list[int]:
-        """Those that hold anything but finite numbers."""
-        columns: list[int] = np.flatnonzero(~np.isfinite(self.sums)).tolist()
-        return columns
+        """Those that hold anything but plain finite numbers."""
+        return sorted({*np.flatnonzero(~np.isfinite(self.sums)).tolist(), *self.words})

@@ -1,7 +1,7 @@
 """Which of a table's or an array's columns hold the fields, and which are features."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings
@@ -48,15 +48,20 @@ def find_columns(
 
 
 def choose_columns(
-    file: str, names: Sequence[str] | None, width: int, settings: FileSettings, needs: Needs
+    file: str,
+    names: Sequence[str] | None,
+    width: int,
+    settings: FileSettings,
+    needs: Needs,
+    index: Collection[int] = (),
 ) -> tuple[dict[str, int], list[int]]:
     """Return the columns of the fields that it has, and the others that may be features. A column
-    named "" is a row index, and no feature."""
+    named "" is a row index, like those in `index`, and no feature. `names` may go on past `width`,
+    with columns that have no position."""
     by_name = bool(names and needs.columns)
     fits_already = needs.optional_labels and width == needs.features
-    excluded = find_columns(
-        file, "--exclude", settings.exclude, names, width, must=not (by_name or fits_already)
-    )
+    may_lack = by_name or fits_already or bool(names and needs.one_of_many)
+    excluded = find_columns(file, "--exclude", settings.exclude, names, width, not may_lack)
     if fits_already and needs.labels_elsewhere:
         excluded = set()
     fields = {}
@@ -66,7 +71,8 @@ def choose_columns(
             excluded.add(column)
             if needs.reads(field):
                 fields[field] = column
-    kept = [k for k in range(width) if (by_name or k not in excluded) and (not names or names[k])]
+    offered = [k for k, name in enumerate(names) if name] if names else range(width)
+    kept = [k for k in offered if by_name or not (k in excluded or k in index)]
     unlabelled = needs.optional_labels and not by_name and len(kept) == needs.features
     label = None
     if not (needs.labels_elsewhere or unlabelled):

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from dprr_mpi.common.group import Group
 from dprr_mpi.common.wording import joined
 from dprr_mpi.data.columns.cells import Cells
-from dprr_mpi.data.columns.encoding import Encoding, category_name
-from dprr_mpi.data.columns.faults import gap_faults, refuse, stray_faults
+from dprr_mpi.data.columns.encoding import RARE, Encoding, category_name
+from dprr_mpi.data.columns.faults import date_faults, gap_faults, refuse, stray_faults
 from dprr_mpi.data.columns.tallies import tally_columns
-from dprr_mpi.data.labels import match_names
 from dprr_mpi.data.source import Source
 
 EXAMPLES = 3  # of a column's unseen categories
@@ -18,10 +17,14 @@ def check_cells(
     group: Group, shards: Sequence[Cells], source: Source, encoding: Encoding, missing: str
 ) -> dict[int, int]:
     """Refuse what the encoding cannot take. Return the number of gaps in each column with any."""
-    tallies = tally_columns(group, shards, set())
+    tallies = tally_columns(group, shards, set(encoding.dates))
     numeric = {k: tally for k, tally in tallies.items() if k not in encoding.categories}
     strays = {k: tally.strays for k, tally in numeric.items() if tally.strays}
     faults = stray_faults(group, shards, source, strays, trained=True)
+    plain = [k for k in encoding.dates if source.tabular and tallies[k].numbers > tallies[k].dates]
+    faults += date_faults(group, shards, source, plain, dated=True)
+    dated = [k for k, tally in numeric.items() if tally.dates and k not in encoding.dates]
+    faults += date_faults(group, shards, source, dated, dated=False)
     gaps = {k: tally.gaps for k, tally in tallies.items() if tally.gaps}
     if encoding.fills is None:
         why = "and this model has no stored mean to put there"
@@ -40,9 +43,12 @@ def category_notes(
 
     def odd_names(cells: Cells, k: int) -> tuple[list[str], list[str]]:
         names = sorted(cells.column(k).as_categories().names)
-        matched = match_names(names, encoding.categories[k])
+        matched = encoding.matches(k, names)
         respelled = [name for name in names if matched.get(name, name) != name]
-        return respelled[:EXAMPLES], [name for name in names if name not in matched][:EXAMPLES]
+        unseen = [name for name in names if name not in matched]
+        if encoding.min_count > 1:  # their names must stay here
+            unseen = [RARE] if unseen and RARE not in encoding.categories[k] else []
+        return respelled[:EXAMPLES], unseen[:EXAMPLES]
 
     if not encoding.categories:
         return []

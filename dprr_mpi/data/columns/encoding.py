@@ -10,6 +10,8 @@ from dprr_mpi.data.columns.cells import GAP, Cells
 from dprr_mpi.data.labels import match_names
 from dprr_mpi.data.rows import Rows
 
+RARE = "(rare)"  # the category of all that --min-count leaves without one of their own
+
 
 @dataclass(frozen=True)
 class Encoding:
@@ -22,6 +24,8 @@ class Encoding:
     categories: dict[int, tuple[str, ...]] = field(default_factory=dict)
     left_out: tuple[int, ...] = ()
     twins: dict[str, int] = field(default_factory=dict)  # which of several columns has this name
+    dates: tuple[int, ...] = ()  # the columns whose numbers are days
+    min_count: int = 1
 
     @property
     def is_plain(self) -> bool:
@@ -57,10 +61,12 @@ class Encoding:
             None if self.fills is None else self.fills[kept],
             {new: self.categories[k] for new, k in enumerate(kept) if k in self.categories},
             twins=self.twins,
+            dates=tuple(new for new, k in enumerate(kept) if k in self.dates),
+            min_count=self.min_count,
         )
 
     def apply(self, cells: Cells) -> Rows:
-        """`cells` is used up. A category that training did not see gives no feature."""
+        """`cells` is used up. A category that training did not see is RARE, or gives no feature."""
         for k in set(cells.unusual_columns()) - self.categories.keys() - set(self.left_out):
             numbers = cells.column(k).as_numbers()
             if self.fills is not None:
@@ -73,18 +79,23 @@ class Encoding:
             return rebuilt(Rows.dense(cells.numbers), lambda piece, _: piece.select(kept))
         return self._one_hot(cells)
 
+    def matches(self, k: int, names: list[str]) -> dict[str, str]:
+        """With --min-count, 07 may be a rare code of its own beside 7."""
+        return match_names(names, self.categories[k], by_value=self.min_count == 1)
+
     def _codes(self, cells: Cells, k: int) -> Array:
         """Each row's place among column k's categories, or -1."""
         found, known = cells.column(k).as_categories(), self.categories[k]
         place = {name: code for code, name in enumerate(known)}
-        matched = match_names(found.names, known)
-        codes = [place[matched[name]] if name in matched else -1 for name in found.names]
+        matched = self.matches(k, found.names)
+        codes = [place.get(matched.get(name, RARE), -1) for name in found.names]
         return np.asarray(np.array(codes, np.int32)[found.codes])
 
     def _one_hot(self, cells: Cells) -> Rows:
         kept, builder = self.kept, RowsBuilder(self.features)
         sizes = np.array([len(self.categories[k]) if k in self.categories else 1 for k in kept])
         codes = {slot: self._codes(cells, k) for slot, k in enumerate(kept) if k in self.categories}
+        is_smaller_dense = 8 * self.features <= 10 * len(kept)  # bytes in a row
         for rows, numbers in drained(cells.numbers):
             values = numbers[:, kept]
             indices = np.tile(np.cumsum(sizes) - sizes, (len(values), 1))
@@ -93,7 +104,8 @@ class Encoding:
                 indices[:, slot] += places[rows]
             stored = values != 0
             indptr = np.concatenate([[0], np.cumsum(stored.sum(axis=1))])
-            builder.add(Rows(len(values), self.features, indptr, indices[stored], values[stored]))
+            piece = Rows(len(values), self.features, indptr, indices[stored], values[stored])
+            builder.add(piece.as_dense() if is_smaller_dense else piece)
         return builder.finish()
 
 

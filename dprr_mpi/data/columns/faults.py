@@ -44,11 +44,15 @@ def stray_faults(
 ) -> list[Fault]:
     """For columns of numbers that hold `counts` other things."""
     faults = []
+    texts = [{k for k, words in cells.words.items() if words.declared} for cells in shards]
+    declared = set().union(*group.allgather(texts)) if counts else set()
     firsts = _first_cells(group, shards, list(counts), lambda column: column.strays)
     for (k, count), (place, word) in zip(counts.items(), firsts, strict=True):
         flags: tuple[str, ...] = () if trained else ("--exclude", "--categorical")
         problem = f"{word[:40]!r} is not a finite number"
-        if is_number(word):
+        if is_number(word) and k in declared:
+            problem = f"{word!r} is stored as text, and elsewhere the column holds numbers"
+        elif is_number(word):
             problem = f"the decimal mark in {word!r} is in doubt; use one throughout and name it"
             flags = ("--decimal point", "--decimal comma", *flags)
         elif is_dressed_number(word):
@@ -59,6 +63,22 @@ def stray_faults(
             Fault(k, f"{place}, {source.describe(k)}: {problem}{_and_more(count)}", flags)
         )
     return faults
+
+
+def date_faults(
+    group: Group, shards: Sequence[Cells], source: Source, columns: list[int], dated: bool
+) -> list[Fault]:
+    """For `dated` columns that hold plain numbers, or else for others that hold dates."""
+
+    def is_odd(column: Column) -> Array:
+        return ~(column.dates | column.gaps | column.strays) if dated else column.dates
+
+    problem = "is a plain number in a column of dates" if dated else "is a date, and not a number"
+    firsts = _first_cells(group, shards, columns, is_odd)
+    return [
+        Fault(k, f"{place}, {source.describe(k)}: {word!r} {problem}", ())
+        for k, (place, word) in zip(columns, firsts, strict=True)
+    ]
 
 
 def gap_faults(

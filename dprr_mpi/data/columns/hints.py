@@ -2,18 +2,28 @@
 
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.group import Group
+from dprr_mpi.data.columns.categories import Categories
 from dprr_mpi.data.columns.cells import Cells
-from dprr_mpi.data.labels import distinct
+from dprr_mpi.data.columns.numbers import is_dressed_number, is_gap
+from dprr_mpi.data.labels import distinct, pooled
 from dprr_mpi.data.source import Source
 
 _ID = re.compile(r"(?i:(.*[\W_])?(id|key|index))|.*[a-z](Id|ID)")
 FEWEST_ROWS, FIRST_ROWS, WATCHED_COLUMNS = 20, 200, 2
+# A category is rare up to so many rows or this share of them; so many with this share make a hint.
+RARE_ROWS, RARE_SHARE, MANY_RARE, THEIR_SHARE = 10, 0.001, 20, 0.2
+
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"(\d\d?[-/.] ?\d\d?[-/.] ?(\d\d){{1,2}}|\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d{{4}}-(0\d|1[012])"
+    rf"|\d\d?\.?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})([ T,].*)?"
+)
 
 
 def _distinct_whole(numbers: Floats) -> bool:
@@ -65,4 +75,45 @@ def total_notes(group: Group, shards: Sequence[Cells], columns: list[int]) -> li
             if last.any() and np.allclose(sums, 2 * last, rtol=1e-3, atol=0):
                 where = cells.place(cells.count - 1)
                 notes.append(f"{where}: is the sum of the rows above; remove it if it is a total")
+    return notes
+
+
+def _disguise(cells: Cells, k: int) -> str | None:
+    """What most of a column's first words seem to be, and what to do about it."""
+    words = cells.words.get(k)
+    names = [name for name in words.names[:FIRST_ROWS] if not is_gap(name)] if words else []
+    if 2 * sum(bool(_DATE.fullmatch(name)) for name in names) > len(names):
+        return "dates, but is read as text; to train on them as numbers, write them as 2024-01-31"
+    are_codes = any(re.match(r"0\d", name) for name in names)
+    if 2 * sum(map(is_dressed_number, names)) > len(names) and words and words.declared:
+        return None if are_codes else "numbers, but is stored and read as text; convert its type"
+    return None
+
+
+def text_notes(
+    group: Group, shards: Sequence[Cells], source: Source, columns: list[int]
+) -> list[str]:
+    """For the `columns` that were taken as text without being named."""
+    found = group.allgather([[_disguise(cells, k) for k in columns] for cells in shards])
+    return [
+        f"{source.name}, {source.describe(k)}: seems to hold {what}, or else pass --categorical "
+        f"{shlex.quote(source.key(k))}"
+        for k, *seen in zip(columns, *found, strict=True)
+        if (what := next(filter(None, seen), None))
+    ]
+
+
+def identifier_notes(source: Source, categories: Mapping[int, Categories]) -> list[str]:
+    notes = []
+    for k, found in categories.items():
+        sizes = list(pooled(found.counts).values())
+        few = max(RARE_ROWS, int(RARE_SHARE * sum(sizes)))
+        rare = [size for size in sizes if size <= few]
+        if len(rare) >= MANY_RARE and sum(rare) >= THEIR_SHARE * sum(sizes):
+            notes.append(
+                f"{source.name}, {source.describe(k)}: looks like an identifier, as {len(rare):,} "
+                f"of its categories have {few:,} rows or fewer. Their names go to every rank and "
+                f"into the model; pass --exclude {shlex.quote(source.key(k))}, or --min-count "
+                f"{few + 1}"
+            )
     return notes

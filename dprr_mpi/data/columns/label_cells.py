@@ -48,8 +48,8 @@ def from_column(column: Column, needs: Needs, where: Where) -> Array:
         raise InputError(f"{where(row)}: {column.text(row)} {needs.label_range.complaint}")
     if needs.numeric_labels or column.words is None:
         return column.as_numbers().copy()  # a view would keep its whole batch alive
-    codes, names = column.as_categories()
-    return np.asarray(np.array(names, str)[codes])
+    codes, names, declared = column.as_categories()
+    return np.asarray(np.array(list(map(spell, names)) if declared else names, str)[codes])
 
 
 def weights_from(column: Column, needs: Needs, where: Where) -> Array:

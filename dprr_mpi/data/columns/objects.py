@@ -10,8 +10,9 @@ import numpy as np
 
 from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.streams import repair
-from dprr_mpi.data.columns.cells import Column
+from dprr_mpi.data.columns.cells import Column, Days
 from dprr_mpi.data.columns.numbers import read_cell, tidy
+from dprr_mpi.kernels import records
 
 _CODE = re.compile(r"0\d+|-?\d{16,}")  # as a number it would lose its zeros or its last digits
 
@@ -34,24 +35,38 @@ def as_string(value: Any) -> str:
 
 
 class Spelling(NamedTuple):
-    """How a column's text is read. With `codes`, 007 is a word and not the number 7."""
+    """How a column's text is read."""
 
     mark: str = "."
     sure: bool = False
-    codes: bool = False
+    codes: bool = False  # 007 is a word, and not the number 7
+    dates: bool = False  # dates and times are numbers
+    typed: bool = False  # the format has numbers and nulls, so a column of text holds neither
+    names: frozenset[str] = frozenset()  # a model's own words, whatever else they might spell
 
     def read(self, value: Any) -> float | str:
-        if not isinstance(value, str) and is_null(value):
+        is_text = isinstance(value, str | bytes)
+        if not is_text and is_null(value):
             return math.nan
+        if not is_text and self.dates and hasattr(value, "ordinal"):  # a period of pandas
+            return float(value.ordinal)
         text = tidy(as_string(value))
-        if self.codes and _CODE.fullmatch(text):
+        if self.dates and text[:1].isdigit() and text.isascii():
+            if (days := records.days(text.encode())) is not None:
+                return Days(days)
+            if (seconds := records.seconds(text.encode())) is not None:
+                return seconds
+        if text and (self.typed or text in self.names or (self.codes and _CODE.fullmatch(text))):
             return text
         # Only text follows the decimal mark: a typed number was spelled just now.
-        return read_cell(text, self.mark if isinstance(value, str | bytes) else ".", self.sure)
+        return read_cell(text, self.mark if is_text else ".", self.sure)
 
     def column(self, codes: Array, values: Iterable[Any]) -> Column:
         """Row i holds values[codes[i]], or a gap if its code is -1."""
-        return Column.of(codes, [self.read(value) for value in values])
+        values = list(values)
+        declared = self.typed and all(isinstance(v, str | bytes) or is_null(v) for v in values)
+        read = self._replace(typed=declared).read
+        return Column.of(codes, [read(value) for value in values], declared)
 
     def column_of(self, values: Iterable[Any]) -> Column:
         seen: dict[Any, int] = {}

@@ -6,13 +6,15 @@ import numpy as np
 
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.group import Group
+from dprr_mpi.common.settings import DataSettings
 from dprr_mpi.common.wording import counted, joined
+from dprr_mpi.data.columns.categories import Categories, agree_on_categories
 from dprr_mpi.data.columns.cells import Cells
 from dprr_mpi.data.columns.encoding import Encoding
-from dprr_mpi.data.columns.faults import Fault, gap_faults, refuse, stray_faults
+from dprr_mpi.data.columns.faults import Fault, date_faults, gap_faults, refuse, stray_faults
 from dprr_mpi.data.columns.tallies import Tally, count_distinct, tally_columns
-from dprr_mpi.data.labels import sort_key
-from dprr_mpi.data.source import Source
+from dprr_mpi.data.labels import respellings
+from dprr_mpi.data.source import FIRST_EDITION, Source
 
 MOST_CATEGORIES = 50_000  # in one column
 NEARLY_ALL, FEWEST_NAMES = 0.9, 8  # text is left out from this share and number of distinct values
@@ -32,8 +34,12 @@ def _holds_numbers(tally: Tally, spellings: int, values: int) -> bool:
 class Survey:
     """Sorts the columns into numbers, text and those left out, and refuses any at fault."""
 
-    def __init__(self, group: Group, shards: Sequence[Cells], source: Source, missing: str) -> None:
+    def __init__(
+        self, group: Group, shards: Sequence[Cells], source: Source, settings: DataSettings
+    ) -> None:
         self._group, self._source = group, source
+        self._min_count = settings.min_count
+        self.categories: dict[int, Categories] = {}
         forced = source.categorical
         self._tallies = tallies = tally_columns(group, shards, forced)
         worded = [k for k, tally in tallies.items() if tally.words or k in forced]
@@ -51,14 +57,18 @@ class Survey:
                 strays[k] = tally.strays
             elif k not in forced and values[k] >= max(FEWEST_NAMES, NEARLY_ALL * tally.filled):
                 self.left_out[k] = "text that is nearly all distinct"
-            elif values[k] > 1.1 * MOST_CATEGORIES:  # so far over that no name need be sent
+            elif values[k] > 1.1 * MOST_CATEGORIES and self._min_count == 1:  # no name is sent
                 faults.append(self._too_many(k, f"about {round(values[k], -3):,}"))
             else:
                 self.text.append(k)
+        self.dates = tuple(k for k in strays if tallies[k].dates)
+        mixed = [k for k in self.dates if tallies[k].numbers > tallies[k].dates]
+        found = date_faults(group, shards, source, mixed, dated=True)
+        faults += [fault._replace(flags=("--exclude", "--categorical")) for fault in found]
         strays = {k: count for k, count in strays.items() if count}
         faults += stray_faults(group, shards, source, strays, trained=False)
         self.gaps = {k: t.gaps for k, t in tallies.items() if t.gaps and k not in self.left_out}
-        if missing == "refuse":
+        if settings.missing == "refuse":
             found = gap_faults(group, shards, source, self.gaps, "which --missing refuse forbids")
             faults += [fault._replace(flags=("--missing fill",)) for fault in found]
         refuse(source, faults)
@@ -79,21 +89,31 @@ class Survey:
     def _too_many(self, k: int, count: str) -> Fault:
         where = f"{self._source.name}, {self._source.describe(k)}"
         text = f"{where}: {count} categories are above the limit of {MOST_CATEGORIES:,}"
-        return Fault(k, text, ("--exclude",))
+        return Fault(k, text, ("--exclude", f"--min-count {2 * self._min_count}"))
 
-    def encoding(self, shards: Sequence[Cells]) -> Encoding:
+    def encoding(self, shards: Sequence[Cells], edition: int) -> Encoding:
         """Call with the rows that will be trained on."""
-        source, categories = self._source, {}
-        if self.text:
-            own = [[cells.column(k).as_categories().names for k in self.text] for cells in shards]
-            for k, *lists in zip(self.text, *self._group.allgather(own), strict=True):
-                categories[k] = tuple(sorted(set().union(*lists), key=_order))
+        source = self._source
+        exact = self.text if edition == FIRST_EDITION else source.categorical
+        self.categories = agree_on_categories(
+            self._group, shards, self.text, exact, self._min_count
+        )
+        categories = {k: found.names for k, found in self.categories.items()}
         sizes = {k: len(names) for k, names in categories.items()}
         refuse(
             source, [self._too_many(k, f"{n:,}") for k, n in sizes.items() if n > MOST_CATEGORIES]
         )
         fills, left_out = self._means(shards), tuple(self.left_out)
-        return Encoding(len(fills), source.columns, fills, categories, left_out, source.twins)
+        return Encoding(
+            len(fills),
+            source.columns,
+            fills,
+            categories,
+            left_out,
+            source.twins,
+            self.dates,
+            self._min_count,
+        )
 
     @np.errstate(over="ignore", invalid="ignore")  # such features are refused later, as too large
     def _means(self, shards: Sequence[Cells]) -> Floats:
@@ -101,7 +121,7 @@ class Survey:
         parts = np.zeros((len(shards), 2, shards[0].width))
         for cells, (sums, counts) in zip(shards, parts, strict=True):
             sums[:], counts[:] = cells.sums, cells.count
-            for k in self._tallies:
+            for k in self._tallies.keys() - {*self.text, *self.left_out}:
                 numbers = cells.column(k).as_numbers()
                 numbers = numbers[np.isfinite(numbers)]
                 sums[k], counts[k] = numbers.sum(), len(numbers)
@@ -110,23 +130,29 @@ class Survey:
         return np.asarray(sums / np.maximum(counts, 1))
 
     def summary(self, encoding: Encoding, filled: bool) -> dict[str, str]:
-        """A line each on what was encoded, filled and left out."""
+        """A line each on what was encoded, merged, filled and left out."""
         title = self._source.title
         encoded = [f"{title(k)} ({len(names):,})" for k, names in encoding.categories.items()]
         gaps = [f"{title(k)} ({n:,})" for k, n in self.gaps.items() if k not in self.text]
         left_out = [f"{title(k)} ({why})" for k, why in self.left_out.items()]
         if self._source.has_row_index:
             left_out.insert(0, "the row index")
-        lines = {}
-        if encoded:
-            lines["encoded"] = f"{counted(len(encoded), 'column')} as categories: {joined(encoded)}"
+        how = (
+            [f"{counted(len(encoded), 'column')} as categories: {joined(encoded)}"]
+            if encoded
+            else []
+        )
+        if self.dates:
+            how.append(f"dates as days since 1970: {joined([title(k) for k in self.dates])}")
+        lines = {"encoded": "; ".join(how)} if how else {}
+        if merged := [
+            f"{pair} in {title(k)}"
+            for k, found in self.categories.items()
+            for pair in respellings(found.usual)
+        ]:
+            lines["merged"] = joined(merged)
         if gaps and filled:
             lines["filled"] = f"gaps with the column's mean: {joined(gaps)}"
         if left_out:
             lines["left out"] = joined(left_out)
         return lines
-
-
-def _order(name: str) -> tuple[float, str, str]:
-    """Codes such as 07 and 7 are equal as numbers."""
-    return *sort_key(name), name

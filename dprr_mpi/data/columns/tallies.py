@@ -9,7 +9,7 @@ import numpy as np
 from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.group import Group
 from dprr_mpi.data.columns.cells import GAP, Cells, Column
-from dprr_mpi.data.columns.numbers import TRUTHS, is_dressed_number
+from dprr_mpi.data.columns.numbers import is_dressed_number
 from dprr_mpi.data.labels import distinct
 from dprr_mpi.kernels import draws
 
@@ -20,7 +20,8 @@ class Tally(NamedTuple):
     """How many cells of a column are of each kind."""
 
     gaps: int
-    numbers: int  # true and false included
+    numbers: int  # true, false and dates included
+    dates: int
     infinite: int
     words: int
     dressed: int  # those of the words that are numbers but for a sign such as $ or %
@@ -38,9 +39,10 @@ def _tally(column: Column) -> Tally:
     gaps, infinite = int(column.gaps.sum()), int(np.isinf(column.numbers).sum())
     words = dressed = 0
     if column.words:
-        words = int(column.words.where(lambda word: word.lower() not in TRUTHS).sum())
-        dressed = int(column.words.where(is_dressed_number).sum())
-    return Tally(gaps, len(column.numbers) - gaps - infinite - words, infinite, words, dressed)
+        words = int(column.strays.sum()) - infinite
+        dressed = 0 if column.words.declared else int(column.words.where(is_dressed_number).sum())
+    numbers = len(column.numbers) - gaps - infinite - words
+    return Tally(gaps, numbers, int(column.dates.sum()), infinite, words, dressed)
 
 
 def tally_columns(group: Group, shards: Sequence[Cells], also: set[int]) -> dict[int, Tally]:

@@ -1,7 +1,8 @@
 """Reads HDF5 files as named matrices."""
 
+from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -38,15 +39,29 @@ def dense(path: Path, name: str, shape: tuple[int, ...], transposed: bool) -> Ma
 
 
 def read_hdf5(path: Path) -> dict[str, Matrix]:
-    """Arrays in groups are named by their path."""
+    """Arrays in groups are named by their path. One that links give several names is one object."""
     found: dict[str, Matrix] = {}
-
-    def visit(name: str, item: Any) -> None:
-        if "pandas_type" in item.attrs:
-            raise InputError(f"{path}: a pandas store; save the frame with to_parquet or to_csv")
-        if getattr(item, "shape", None):
-            found[name] = dense(path, name, item.shape, transposed=False)
-
+    matrices: dict[Any, Matrix] = {}
     with opened(path) as file:
-        file.visititems(visit)
+        groups = deque([("", file, {file.id})])
+        while groups:
+            prefix, group, above = groups.popleft()
+            for key in group:
+                if (item := _followed(group, key)) is None:
+                    continue
+                if "pandas_type" in item.attrs:
+                    raise InputError(
+                        f"{path}: a pandas store; save the frame with to_parquet or to_csv"
+                    )
+                if getattr(item, "shape", None):
+                    matrix = dense(path, prefix + key, item.shape, transposed=False)
+                    found[prefix + key] = matrices.setdefault(item.id, matrix)
+                elif hasattr(item, "keys") and item.id not in above:
+                    groups.append((f"{prefix}{key}/", item, above | {item.id}))
     return found
+
+
+def _followed(group: Any, key: str) -> Any:
+    """None for a link that leads nowhere, or in a circle."""
+    with suppress(KeyError, RuntimeError, OSError):
+        return group[key]

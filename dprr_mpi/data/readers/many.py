@@ -21,8 +21,6 @@ class ManySource(Source):
             raise NoRowsError(f"{name}: no rows")
         self._first, self.labelled = first, first.labelled
         self.adopt_columns(first)
-        if any("=" in path.parent.name for path in paths) and len({p.parent for p in paths}) > 1:
-            self.notes.append(f"{name}: the values in its folders' names are not read as columns")
 
     @property
     def categorical(self) -> set[int]:
@@ -61,6 +59,7 @@ class ManySource(Source):
             self.advance((before + (source.done or 0) * self._sizes[number]) / self.size)
             yield block
         self.index_ranges |= source.index_ranges
+        self.unmatched &= source.unmatched
         self.formats |= source.formats
         self.notes += [note for note in source.notes if note not in self.notes]
 

@@ -38,9 +38,12 @@ def _strings(characters: Any) -> list[str]:
     return [row.astype("<u2").tobytes().decode("utf-16-le") for row in characters[()].T]
 
 
-def _cell(item: Any) -> str:
+def _cell(item: Any) -> str | None:
+    """None unless it holds text or numbers."""
     if item.attrs.get("MATLAB_empty"):
         return ""
+    if not hasattr(item, "dtype") or item.dtype.kind not in "biuf":
+        return None
     is_text = item.attrs.get("MATLAB_class") == b"char"
     return "".join(_strings(item)) if is_text else str(np.ravel(item[()])[0])
 
@@ -56,7 +59,7 @@ def _sparse(group: Any) -> Matrix:
 
 
 def _read_mat73(path: Path) -> dict[str, Matrix]:
-    """Structs and objects are passed over."""
+    """Structs, objects and cell arrays of them are passed over."""
     found = {}
     with hdf5.opened(path) as file:
         for name, item in file.items():
@@ -70,8 +73,9 @@ def _read_mat73(path: Path) -> dict[str, Matrix]:
             elif kind == b"char":
                 found[name] = Matrix.of(_strings(item))
             elif kind == b"cell":
-                if max(item.shape) == item.size:
-                    found[name] = Matrix.of([_cell(file[link]) for link in item[()].flat])
+                links = item[()].flat if max(item.shape) == item.size else ()
+                if (cells := [_cell(file[link]) for link in links]) and None not in cells:
+                    found[name] = Matrix.of(cells)
             else:
                 found[name] = hdf5.dense(path, name, item.shape, transposed=True)
     return found

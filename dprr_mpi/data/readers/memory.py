@@ -18,6 +18,10 @@ def is_frame(data: Any) -> bool:
     return is_arrow or (hasattr(data, "iloc") and data.ndim == 2)
 
 
+def indexes_differ(data: Any, values: Any) -> bool:
+    return hasattr(data, "iloc") and hasattr(values, "iloc") and not data.index.equals(values.index)
+
+
 def unmasked(data: Any) -> Any:
     """A masked array of numbers gets NaN for what is masked. Anything else stays as it is."""
     if hasattr(data, "recordmask") and data.dtype.kind in "biuf" and data.mask.any():
@@ -34,6 +38,11 @@ def open_memory(
         for field, values in (fields or {}).items()
     }
     source = _features(name, data, settings, needs._replace(labels_elsewhere=True))
+    source.notes += [
+        f"{name} and its {field}s have different indexes, but are paired row by row"
+        for field, values in (fields or {}).items()
+        if indexes_differ(data, values)
+    ]
     return PairedSource(source, arrays) if arrays else source
 
 

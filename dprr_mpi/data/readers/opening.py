@@ -12,15 +12,16 @@ from dprr_mpi.common.settings import FileSettings, flag
 from dprr_mpi.data.readers import formats, paths
 from dprr_mpi.data.readers.libsvm import LibsvmSource
 from dprr_mpi.data.readers.lines import TextFile
-from dprr_mpi.data.readers.paired import PairedSource
+from dprr_mpi.data.readers.paired import PairedSource, check_keys
 from dprr_mpi.data.shards import Sources, read_whole
-from dprr_mpi.data.source import FIELDS, LABEL, Needs, Source
+from dprr_mpi.data.source import FIELDS, FIRST_EDITION, LABEL, Needs, Source
 
 
 def open_sources(group: Group, name: str, settings: FileSettings, needs: Needs) -> Sources:
     if not paths.is_per_rank(name):
         return open_source(name, settings, needs)
     keys = _field_keys(settings, name)
+    needs = needs._replace(one_of_many=True)
 
     def open_for(rank: int) -> Source:
         filled: dict[str, Any] = {field: paths.for_rank(key, rank) for field, key in keys.items()}
@@ -44,13 +45,26 @@ def open_source(name: str, settings: FileSettings, needs: Needs) -> Source:
         return SyntheticSource(name, held_out=needs.features is not None)
     files = paths.files_of(name)
     if len(files) == 1:
-        return _open_file(files[0], settings, needs)
+        return _open_part(files[0], name, settings, needs)
     from dprr_mpi.data.readers.many import ManySource
 
     keys = _field_keys(settings, name).values()
     side_files = {_side_file(file, key) for file in files for key in keys}
     files = [file for file in files if file not in side_files]
-    return ManySource(name, files, partial(_open_file, settings=settings, needs=needs))
+    needs = needs._replace(one_of_many=True)
+    return ManySource(name, files, partial(_open_part, name=name, settings=settings, needs=needs))
+
+
+def _open_part(path: Path, name: str, settings: FileSettings, needs: Needs) -> Source:
+    """One of the files that `name` stands for."""
+    if needs.edition != FIRST_EDITION and "=" in str(path.parent):
+        needs = needs._replace(partition=paths.partition_of(path, name, needs.columns or ()))
+    source = _open_file(path, settings, needs)
+    if needs.partition and not source.columns:
+        source.notes.append(
+            f"{name}: the values in its folders' names are not read, as its columns have no names"
+        )
+    return source
 
 
 def names_a_file(label: str | None) -> bool:
@@ -88,17 +102,22 @@ def _side_file(path: Path, label: str | None) -> Path | None:
 
 
 def _read_field(
-    field: str, path: Path, settings: FileSettings, needs: Needs, seen: set[str]
+    field: str,
+    path: Path,
+    settings: FileSettings,
+    needs: Needs,
+    seen: set[str],
+    tables: list[Source],
 ) -> Array:
-    """From a file of its own, whose format is added to `seen`."""
+    """From a file of its own. `seen` gets its format, and `tables` the file if it is one."""
     if field != LABEL:
         from dprr_mpi.data.columns.label_cells import DECODERS
 
-        as_numbers = Needs(numeric_labels=True, missing_labels=True)
-        numbers = _read_field(LABEL, path, settings, as_numbers, seen)
+        as_numbers = Needs(numeric_labels=True, missing_labels=True, edition=needs.edition)
+        numbers = _read_field(LABEL, path, settings, as_numbers, seen, tables)
         return DECODERS[field].from_array(numbers, needs, str(path))
     needs = needs._replace(optional_labels=False, labels_only=True, categorical=None)
-    needs = needs._replace(features=None, columns=None, encoding=None)
+    needs = needs._replace(features=None, columns=None, encoding=None, partition=())
     kind = formats.format_of(path, settings.encoding, single_column=True)
     seen.add(kind)
     if kind in formats.ARRAYS:
@@ -110,7 +129,8 @@ def _read_field(
     spelling = FileSettings(
         decimal=settings.decimal, encoding=settings.encoding, delimiter=delimiter
     )
-    return read_whole(_reader(path, kind, spelling, needs)).labels
+    tables.append(_reader(path, kind, spelling, needs))
+    return read_whole(tables[-1]).labels
 
 
 def _open_file(path: Path, settings: FileSettings, needs: Needs) -> Source:
@@ -120,8 +140,9 @@ def _open_file(path: Path, settings: FileSettings, needs: Needs) -> Source:
         path, settings.encoding, LABEL in sides or is_table_model
     )
     seen = {kind}
+    tables: list[Source] = []
     fields = {
-        field: _read_field(field, side, settings, needs, seen)
+        field: _read_field(field, side, settings, needs, seen, tables)
         for field, side in sides.items()
         if needs.reads(field) and (side.exists() or not needs.optional_labels)
     }
@@ -136,7 +157,12 @@ def _open_file(path: Path, settings: FileSettings, needs: Needs) -> Source:
     else:
         source = _reader(path, kind, settings, needs)
     source.size, source.formats = path.stat().st_size, seen
-    return PairedSource(source, fields) if fields else source
+    if not fields:
+        return source
+    paired = PairedSource(source, fields)
+    for table in tables:
+        check_keys(source, table)
+    return paired
 
 
 def _reader(path: Path, kind: str, settings: FileSettings, needs: Needs) -> Source:

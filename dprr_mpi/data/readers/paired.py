@@ -2,11 +2,36 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.data.labels import as_text
 from dprr_mpi.data.partition import even_share
 from dprr_mpi.data.source import LABEL, Block, Source
+
+MOST_KEYS = 2  # columns that are compared, each at the cost of a scan
+
+
+def check_keys(features: Source, other: Source) -> None:
+    """Rows are paired in order, so a column that both files have should agree. Row indexes get only
+    a note, since one may have been reset, and none if they have nothing in common."""
+    names = set(other.key_columns())
+    for name in [name for name in dict.fromkeys(features.key_columns()) if name in names][
+        :MOST_KEYS
+    ]:
+        ours, theirs = features.key_values(name), other.key_values(name)
+        if len(ours) != len(theirs) or (agree := ours == theirs).all():
+            continue
+        what = f"columns {name!r}" if name else "row indexes"
+        problem = (
+            f"{features.name} and {other.name} are paired row by row, but their {what} differ "
+            f"from row {agree.argmin() + 1} on"
+        )
+        if name and (np.sort(ours) == np.sort(theirs)).all():
+            raise InputError(f"{problem}; sort both by it, or join them")
+        if name or not set(ours.tolist()).isdisjoint(theirs.tolist()):
+            features.notes.append(problem)
 
 
 class PairedSource(Source):

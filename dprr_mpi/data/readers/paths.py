@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+from collections.abc import Collection
 from pathlib import Path
 
 from dprr_mpi.common.errors import InputError
@@ -61,9 +62,31 @@ def files_of(name: str) -> list[Path]:
             if all(map(_is_data, set(Path(match).parts) - set(path.parts)))
         ]
         found = [file for m in matches for file in (_below(m) if Path(m).is_dir() else [m])]
-    if not found:
+    from dprr_mpi.data.readers.lakes import current_files
+
+    if not (found := current_files(found)):
         raise InputError(f"{name}: {'holds' if path.is_dir() else 'matches'} no data files")
     return [Path(file) for file in _in_order(list(set(found)))]
+
+
+def partition_of(
+    file: Path, name: str, wanted: Collection[str]
+) -> tuple[tuple[str, str | None], ...]:
+    """The columns in the names of a file's folders, such as Hive's and Spark's region=north.
+    A folder that the data's `name` spells out counts only if its column is `wanted`."""
+    from urllib.parse import unquote
+
+    named = {*Path(name).expanduser().parts}
+    pairs = [
+        (folder, *map(unquote, folder.split("=", 1)))
+        for folder in file.parent.parts
+        if "=" in folder[1:]
+    ]
+    return tuple(
+        (key, None if value == "__HIVE_DEFAULT_PARTITION__" else value)
+        for folder, key, value in pairs
+        if folder not in named or key in wanted
+    )
 
 
 def unused_files(name: str, agents: int) -> tuple[list[str], str]:

@@ -67,7 +67,7 @@ def read_label_array(path: Path, kind: str, needs: Needs) -> Array:
     """The labels in a file that is there for them alone."""
     variables = _READERS[kind](path)
     vectors = [name for name, matrix in variables.items() if _is_vector(matrix)]
-    name = _only(_named(variables, LABEL_NAMES), vectors, list(variables))
+    name = _only(variables, _named(variables, LABEL_NAMES), vectors, list(variables))
     if name is None:
         raise InputError(f"{path}: a file of labels needs one vector, or one named 'y'")
     return _as_field(LABEL, path, variables[name], needs)
@@ -84,9 +84,11 @@ def _named(variables: dict[str, Matrix], names: tuple[str, ...]) -> list[str]:
     return [name for name in variables if name.rpartition("/")[2].lower() in names]
 
 
-def _only(*choices: list[str]) -> str | None:
-    """The name in the first list that has just one."""
-    return next((names[0] for names in choices if len(names) == 1), None)
+def _only(variables: dict[str, Matrix], *choices: list[str]) -> str | None:
+    """A name from the first list that has just one matrix, under however many names."""
+    return next(
+        (names[0] for names in choices if len({id(variables[n]) for n in names}) == 1), None
+    )
 
 
 def _is_vector(matrix: Matrix) -> bool:
@@ -97,7 +99,7 @@ def _features_name(path: Path, variables: dict[str, Matrix], wanted: str | None)
     if wanted is None:
         tables = [name for name, matrix in variables.items() if not _is_vector(matrix)]
         readable = [name for name in tables if not variables[name].pickled]
-        wanted = _only(_named(variables, ("x",)), readable, tables)
+        wanted = _only(variables, _named(variables, ("x",)), readable, tables)
     if wanted is not None and wanted.lstrip("/") in variables:
         return wanted.lstrip("/")
     raise InputError(
@@ -118,7 +120,7 @@ def _labels_name(
         and not matrix.pickled
     ]
     usual = _named(variables, LABEL_NAMES)
-    name = _only(usual, fitting)
+    name = _only(variables, usual, fitting)
     if name and name not in usual:
         notes.append(f"{path}: took the variable {name!r} as the labels; --label names another")
     return name

@@ -1,6 +1,7 @@
 """Arrow's arrays as columns of cells. They are read through their buffers, because Arrow's own
 conversions import pandas on every rank."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -24,9 +25,27 @@ def values(array: Any, dtype: str, null: float) -> Array:
     return np.where(present, found, null)
 
 
-def is_flat(kind: Any) -> bool:
-    """Whether a column of this type holds one value in a cell."""
-    return not pa.types.is_nested(getattr(kind, "storage_type", kind))
+def _interval_ends(field: Any) -> str | None:
+    """Which ends are closed, if the column holds intervals of pandas, such as `cut` makes. Until
+    pandas is imported, only the field's metadata says so."""
+    kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
+    metadata = field.metadata or {}
+    if metadata.get(b"ARROW:extension:name") == b"pandas.interval":
+        return str(json.loads(metadata[b"ARROW:extension:metadata"])["closed"])
+    return getattr(kind, "closed", None)
+
+
+def _interval_name(ends: dict[str, Any], closed: str) -> str:
+    """As pandas spells it."""
+    opening = "[" if closed in ("left", "both") else "("
+    closing = "]" if closed in ("right", "both") else ")"
+    return f"{opening}{ends['left']}, {ends['right']}{closing}"
+
+
+def is_flat(field: Any) -> bool:
+    """Whether a column holds one value in a cell."""
+    kind = getattr(field.type, "storage_type", field.type)
+    return not pa.types.is_nested(kind) or _interval_ends(field) is not None
 
 
 def _without_views(array: Any) -> Any:
@@ -36,23 +55,37 @@ def _without_views(array: Any) -> Any:
     return array.cast(pa.large_binary()) if pa.types.is_binary_view(array.type) else array
 
 
-def as_column(array: Any, picks: Ints, spelling: Spelling) -> Column:
+def _picked(array: Any, picks: Ints) -> Any:
+    """As plain values. A dictionary may serve far more rows than these."""
+    rows = pa.Array.from_buffers(pa.int64(), len(picks), [None, pa.py_buffer(picks)])
+    if pa.types.is_dictionary(array.type):
+        array, rows = array.dictionary, array.indices.take(rows)
+    return _without_views(getattr(array, "storage", array)).take(rows)
+
+
+def as_column(array: Any, field: Any, picks: Ints, spelling: Spelling) -> Column:
     array = getattr(array, "storage", array)
-    kind = array.type
-    is_code = spelling.codes and pa.types.is_integer(kind)
+    is_code = spelling.codes and pa.types.is_integer(array.type)
     numeric = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_null
-    if any(test(kind) for test in numeric) and not is_code:
+    if any(test(array.type) for test in numeric) and not is_code:
         return Column(values(array.cast(pa.float64(), safe=False), "float64", np.nan)[picks])
-    if pa.types.is_dictionary(kind):
-        array = pa.DictionaryArray.from_arrays(array.indices, _without_views(array.dictionary))
-    array = _without_views(array).take(
-        pa.Array.from_buffers(pa.int64(), len(picks), [None, pa.py_buffer(picks)])
-    )
-    if pa.types.is_dictionary(kind):
-        array = array.dictionary_decode()  # its dictionary may serve far more rows than these
+    array = _picked(array, picks)
+    kind = array.type
+    if pa.types.is_struct(kind):
+        closed = _interval_ends(field) or "right"
+        return spelling.column_of(
+            ends and _interval_name(ends, closed) for ends in array.to_pylist()
+        )
+    if spelling.dates and (pa.types.is_timestamp(kind) or pa.types.is_date(kind)):
+        moments = array.cast(pa.timestamp("us", getattr(kind, "tz", None)), safe=False)
+        return Column.of_dates(values(moments, "int64", np.nan))
     if pa.types.is_timestamp(kind):  # Python's own types end at microseconds
         array = array.cast(pa.timestamp("us", kind.tz), safe=False)
     elif pa.types.is_duration(kind):
         array = array.cast(pa.duration("us"), safe=False)
+    elif pa.types.is_time(kind):
+        array = array.cast(pa.time64("us"), safe=False)
+    elif pa.types.is_decimal(kind) and kind.bit_width < 128:  # which Arrow cannot yet encode
+        array = array.cast(pa.decimal128(kind.precision, kind.scale))
     array = array.dictionary_encode()
     return spelling.column(values(array.indices, "int32", -1), array.dictionary.to_pylist())

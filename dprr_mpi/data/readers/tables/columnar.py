@@ -17,7 +17,7 @@ from dprr_mpi.data.columns.faults import Fault, refuse
 from dprr_mpi.data.partition import even_runs
 from dprr_mpi.data.readers.tables import arrow
 from dprr_mpi.data.readers.tables.source import Batch, TableSource
-from dprr_mpi.data.source import Block, Needs
+from dprr_mpi.data.source import Needs
 
 BATCH_CELLS, FEWEST_BATCH_ROWS = 2**19, 256
 
@@ -31,11 +31,12 @@ class ColumnarSource(TableSource):
         """`sizes` are the groups' relative sizes."""
         super().__init__(name)
         self._sizes, self._step = sizes, max(FEWEST_BATCH_ROWS, BATCH_CELLS // max(len(schema), 1))
-        self.choose(schema.names, len(schema), settings, needs)
+        self._fields = list(schema)
+        self.choose(schema.names, len(schema), settings, needs, _index_columns(schema))
         nested = [
             Fault(k, f"{name}, {self.describe(k)}: holds lists or records", ("--exclude",))
             for k, column in enumerate(self.positions)
-            if not arrow.is_flat(schema.field(column).type)
+            if column < len(schema) and not arrow.is_flat(schema.field(column))
         ]
         refuse(self, nested)
 
@@ -46,16 +47,12 @@ class ColumnarSource(TableSource):
     def _rows_before(self, number: int) -> int:
         return sum(batch.num_rows for k in range(number) for batch in self._group(k))
 
-    def blocks(self) -> Iterator[Block]:
-        return self._blocks(range(len(self._sizes)))
-
     def divides(self, shares: int) -> bool:
         return len(self._sizes) >= shares
 
-    def share(self, number: int, shares: int) -> Iterator[Block]:
-        return self._blocks(even_runs(self._sizes, shares)[number])
+    def batches(self, share: tuple[int, int] | None) -> Iterator[Batch]:
+        groups = even_runs(self._sizes, share[1])[share[0]] if share else range(len(self._sizes))
 
-    def _blocks(self, groups: range) -> Iterator[Block]:
         def place(first: int, row: int) -> Place:
             return Place(self.name, "row", self._rows_before(groups.start) + first + row + 1)
 
@@ -67,13 +64,24 @@ class ColumnarSource(TableSource):
                     for start in range(0, batch.num_rows, self._step):
                         part = batch.slice(start, self._step)
                         read = partial(self._read, part)
-                        yield self.block(Batch(part.num_rows, read, partial(place, first)))
+                        yield Batch(part.num_rows, read, partial(place, first))
                         first += part.num_rows
 
     def _read(self, batch: Any, picks: Ints, columns: list[int]) -> Cells:
         with _reading(self.name):
-            found = [arrow.as_column(batch.column(k), picks, self.spelling(k)) for k in columns]
+            found = [
+                arrow.as_column(batch.column(k), self._fields[k], picks, self.spelling(k))
+                for k in columns
+            ]
         return Cells.of(found, len(picks))
+
+
+def _index_columns(schema: Any) -> list[str]:
+    """pandas and Dask name them in the metadata. A range is described, and not stored."""
+    try:
+        return [name for name in schema.pandas_metadata["index_columns"] if isinstance(name, str)]
+    except (TypeError, KeyError, ValueError):
+        return []
 
 
 @contextmanager

@@ -5,28 +5,26 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from functools import partial
 
 import numpy as np
 
-from dprr_mpi.common.arrays import Ints
+from dprr_mpi.common.arrays import Array, Floats, Ints
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings
-from dprr_mpi.data.columns.cells import Cells, Place
+from dprr_mpi.common.wording import listing
+from dprr_mpi.data.columns.cells import DATE, Cells, Column, Place, Words
 from dprr_mpi.data.columns.numbers import GAPS, is_gap, is_number
 from dprr_mpi.data.columns.objects import Spelling
 from dprr_mpi.data.readers.lines import LongLineError, TextFile
 from dprr_mpi.data.readers.tables.dialect import LONGEST_LINE, clean, decimal_mark, detect
+from dprr_mpi.data.readers.tables.header import looks_like_units
 from dprr_mpi.data.readers.tables.source import Batch, TableSource
 from dprr_mpi.data.readers.tables.totals import calls_itself_a_total
-from dprr_mpi.data.source import LABEL, Block, Needs
-from dprr_mpi.kernels.records import Records, WrongWidth
+from dprr_mpi.data.source import FIRST_EDITION, LABEL, Needs
+from dprr_mpi.kernels.records import AS_DATES, AS_NUMBERS, IS_DATE, Records, WrongWidth
 
-if TYPE_CHECKING:
-    from dprr_mpi.data.readers.tables.parsing import Parser
-
-# A wide table needs larger chunks, since Arrow has a fixed cost for each column of each.
+# A wide table needs larger chunks, since each column of each has a fixed cost.
 CHUNK_BYTES, CHUNK_BYTES_PER_COLUMN, LARGEST_CHUNK = 2**20, 2**13, 2**26
 # Stands in for a delimiter that has several bytes, or that could be part of a number.
 STAND_IN, _SAFE = "\x1f", re.compile(r"(?![-+.eE0-9])[\x01-\x7f]")
@@ -52,25 +50,28 @@ class DelimitedSource(TableSource):
         numeric += [
             k for name, k in self.field_columns.items() if name != LABEL or needs.numeric_labels
         ]
-        mark, sure = decimal_mark(dialect, [self._used[k] for k in numeric], settings)
+        numeric = [self._used[k] for k in numeric if k < self.stored_width]
+        if names and needs.edition != FIRST_EDITION:
+            self._refuse_units(numeric)
+        mark, sure = decimal_mark(dialect, numeric, settings)
         if needs.encoding and mark == dialect.delimiter:
             # The training file's mark may not be this file's, and then 1.234 would be misread.
             sure = any(
-                mark in row[self._used[k]]
+                mark in row[k]
                 for row in dialect.sample[:20]
                 if len(row) >= dialect.width
                 for k in numeric
             )
-        self._spelling = Spelling(mark, sure)
+        self._spelling = self._spelling._replace(mark=mark, sure=sure, typed=False)
 
-    @cached_property
-    def _parser(self) -> "Parser":
-        from dprr_mpi.data.readers.tables.parsing import Parser
-
-        parser = Parser(self._delimiter, self._spelling.mark)
-        for k in self._used:
-            parser.learn(k, (row[k] for row in self._dialect.sample[:20] if k < len(row)))
-        return parser
+    def _refuse_units(self, numeric: list[int]) -> None:
+        first, *below = self._dialect.sample
+        if looks_like_units(first, below, numeric):
+            cells = listing([first[k] for k in numeric if k < len(first) and first[k]], 3)
+            raise InputError(
+                f"{self._place(None, len(self._dialect.preamble) + 1)}: looks like a row of units "
+                f"or a second header ({cells}); keep one row of names above the data"
+            )
 
     def _repeatable(self, lines: list[str], numeric_too: bool) -> bytes:
         """The lines that files joined with cat repeat, as Records wants them."""
@@ -91,27 +92,24 @@ class DelimitedSource(TableSource):
         for records, first in self._records(None) if blank and not dialect.is_whole else ():
             columns = sorted(blank)
             with self._refusing_widths(records, first, None):
-                numbers, others = records.numbers(np.arange(records.count), columns, _GAPS)
-            blank = {k for k, own in zip(columns, numbers.T, strict=True) if np.isnan(own).all()}
-            blank -= set(others)
+                kinds, rows = bytes([AS_NUMBERS] * len(columns)), np.arange(records.count)
+                numbers, _, words = records.cells(rows, columns, kinds, _GAPS, ord("."))
+            empty = np.flatnonzero(np.isnan(numbers).all(axis=0)).tolist()
+            blank = {columns[slot] for slot in empty if slot not in words}
             if not blank:
                 break
         return blank
 
-    def blocks(self) -> Iterator[Block]:
-        return self._blocks(None, is_last=True)
-
     def divides(self, shares: int) -> bool:
         return self._file.divisible
-
-    def share(self, number: int, shares: int) -> Iterator[Block]:
-        stretch = self._file.stretch(number, shares, len(self._dialect.preamble))
-        return self._blocks(stretch, is_last=number == shares - 1)
 
     def _place(self, stretch: range | None, line: int) -> Place:
         return Place(self.name, self._file.unit, self._file.lines_before(stretch) + line)
 
-    def _blocks(self, stretch: range | None, is_last: bool) -> Iterator[Block]:
+    def batches(self, share: tuple[int, int] | None) -> Iterator[Batch]:
+        stretch = self._file.stretch(*share, len(self._dialect.preamble)) if share else None
+        is_last = not share or share[0] == share[1] - 1
+
         def place(lines: Ints, row: int) -> Place:
             return self._place(stretch, int(lines[row]))
 
@@ -119,8 +117,8 @@ class DelimitedSource(TableSource):
         for records, first in self._records(stretch):
             recent, lines = [*recent[-1:], records], first + records.lines
             read = partial(self._read, records, first, stretch)
-            yield self.block(Batch(records.count, read, partial(place, lines)))
-        label = None if self.label_column is None else self._used[self.label_column]
+            yield Batch(records.count, read, partial(place, lines))
+        label = next((at for k, at in enumerate(self._used) if k == self.label_column), None)
         if is_last and recent and calls_itself_a_total(recent, self._split, label):
             problem = f"{place(lines, -1)}: looks like a row of totals"
             if not self._needs.encoding:
@@ -209,19 +207,39 @@ class DelimitedSource(TableSource):
     def _read(
         self, records: Records, first: int, stretch: range | None, picks: Ints, columns: list[int]
     ) -> Cells:
-        """Plain numbers are read as they are found, in a third of the time that Arrow takes."""
-        slots = {self._used[k]: slot for slot, k in enumerate(columns)}
-        spellings = {self._used[k]: self.spelling(k) for k in columns}
+        spellings = [self.spelling(k) for k in columns]
+        kinds = bytes(
+            AS_NUMBERS * (not (s.codes or s.names)) + AS_DATES * s.dates for s in spellings
+        )
+        stored, mark = [self._used[k] for k in columns], ord(self._spelling.mark)
         with self._refusing_widths(records, first, stretch):
-            numbers, others = records.numbers(picks, list(slots), _GAPS)
-        special = (k for k, spelling in spellings.items() if spelling.codes or spelling.mark != ".")
-        cells, others = Cells(numbers, {}), sorted({*others, *special})
-        if others:
-            parsed = self._parser.parse(
-                records.copy(picks, others), {k: spellings[k] for k in others}
-            )
-            for k, column in zip(others, parsed, strict=True):
-                numbers[:, slots[k]] = column.numbers
-                if column.words:
-                    cells.words[slots[k]] = column.words
+            numbers, codes, words = records.cells(picks, stored, kinds, _GAPS, mark)
+        cells = Cells(numbers, {})
+        for slot in np.flatnonzero(codes.any(axis=1)).tolist():
+            written, doubtful = words.get(slot, ([], []))
+            found = _words(numbers[:, slot], codes[slot], written, doubtful, spellings[slot])
+            if found:
+                cells.words[slot] = found
         return cells
+
+
+def _words(
+    numbers: Floats, codes: Array, written: list[str], doubtful: list[int], spelling: Spelling
+) -> Words | None:
+    """Finish a column from `Records.cells`. Words that turn out to be numbers go to `numbers`."""
+    dates = codes == IS_DATE
+    places = np.where(dates, len(written), codes - 1).astype(np.int32)
+    names = [*written, DATE] if dates.any() else written
+    if not doubtful:
+        return Words(places, names)
+    values: list[float | str] = list(names)
+    for k in doubtful:
+        values[k] = spelling.read(_unquoted(written[k]))
+    column = Column.of(places, values)
+    np.copyto(numbers, column.numbers, where=codes > 0)
+    return column.words
+
+
+def _unquoted(cell: str) -> str:
+    quoted = cell.startswith('"') and re.match(r'"((?:[^"]|"")*+)"', cell)
+    return quoted[1].replace('""', '"') + cell[quoted.end() :] if quoted else cell

@@ -97,7 +97,11 @@ def detect(file: TextFile, settings: FileSettings, notes: list[str], needs: Need
     # A model without names knows data by its categories.
     unnamed = needs.encoding.categories if needs.encoding and not needs.columns else {}
     is_data = any(cell and cell in names for names in unnamed.values() for cell in records[0])
-    while len(records) > 1 and not is_data and header.is_title(records[0], records[1:], usual):
+    while (
+        len(records) > 1
+        and not is_data
+        and header.is_title(records[0], records[1:], usual, settings.label)
+    ):
         if lines[starts[0]].startswith('"') and records[1][0] == "1" and from_r():
             break
         notes.append(f"{where()}: skipped as a title")

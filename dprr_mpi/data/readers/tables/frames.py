@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from dprr_mpi.common.arrays import Ints
+from dprr_mpi.common.arrays import Floats, Ints
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.columns.cells import Cells, Column, Place
 from dprr_mpi.data.columns.objects import Spelling
 from dprr_mpi.data.readers.tables.source import Batch, TableSource
-from dprr_mpi.data.source import Block, Needs
+from dprr_mpi.data.source import Needs
 
 BATCH_CELLS, FEWEST_BATCH_ROWS = 2**19, 1024
 
@@ -24,22 +25,41 @@ def column_names(frame: Any) -> tuple[str, ...] | None:
     return names if named else None
 
 
+def column_numbers(frame: Any) -> tuple[int, ...] | None:
+    """What a data frame of pandas calls its columns, if those are whole numbers."""
+    is_numbered = hasattr(frame, "iloc") and all(isinstance(k, Integral) for k in frame.columns)
+    return tuple(map(int, frame.columns)) if is_numbered else None
+
+
+def _holds_numbers(values: Any, spelling: Spelling) -> bool:
+    kind = values.dtype.kind
+    is_numeric = kind in "bf" or (kind in "iu" and not spelling.codes)
+    return is_numeric and not hasattr(values, "recordmask")
+
+
+def _as_numbers(values: Any, rows: slice) -> Floats:
+    if not hasattr(values, "iloc"):
+        return np.asarray(values[rows], np.float64)
+    return np.asarray(values.array[rows].to_numpy(np.float64, na_value=np.nan))
+
+
 def _as_column(values: Any, spelling: Spelling) -> Column:
     """From a pandas series or a NumPy vector, which may be masked."""
     kind = values.dtype.kind
-    is_numeric = kind in "bf" or (kind in "iu" and not spelling.codes)
+    if kind == "M" and spelling.dates and not hasattr(values, "recordmask"):
+        moments = np.asarray(
+            values.to_numpy("M8[us]") if hasattr(values, "iloc") else values, "M8[us]"
+        )
+        return Column.of_dates(np.where(np.isnat(moments), np.nan, moments.astype(np.int64)))
     if hasattr(values, "iloc"):
-        if is_numeric:
-            return Column(values.to_numpy(np.float64, na_value=np.nan))
         try:
             return spelling.column(*values.factorize())
         except TypeError:  # cells that cannot be hashed, such as lists
             return spelling.column_of(values)
     if kind in "Mm":  # finer units would turn into whole numbers
         values = values.astype(f"{kind}8[us]")
-    if is_numeric and not hasattr(values, "recordmask"):
-        return Column(values.astype(np.float64))
-    return spelling.column_of(values.tolist())
+    # An array of strings has neither numbers nor nulls, so like CSV it must spell them.
+    return spelling._replace(typed=spelling.typed and kind == "O").column_of(values.tolist())
 
 
 class FrameSource(TableSource):
@@ -56,16 +76,20 @@ class FrameSource(TableSource):
         self._count, self._step = len(frame), max(FEWEST_BATCH_ROWS, BATCH_CELLS // max(width, 1))
 
         @cache
-        def column(k: int) -> Column:
-            values = vector(k)
+        def column(k: int) -> Callable[[slice], Column]:
+            """Numbers are converted only a batch at a time."""
+            values, spelling = vector(k), self.spelling(k)
             if values.ndim != 1 or values.dtype.kind == "c":
                 raise InputError(f"{name}, column {k + 1}: holds {values.dtype}, not single values")
-            return _as_column(values, self.spelling(k))
+            if _holds_numbers(values, spelling):
+                return lambda rows: Column(_as_numbers(values, rows))
+            return _as_column(values, spelling).take
 
         self._column = column
+        self.column_numbers = column_numbers(frame)
         self.choose(names, width, settings, needs)
 
-    def blocks(self) -> Iterator[Block]:
+    def batches(self, share: tuple[int, int] | None) -> Iterator[Batch]:
         name = self.name
 
         def place(first: int, row: int) -> Place:
@@ -73,8 +97,8 @@ class FrameSource(TableSource):
 
         for first in range(0, self._count, self._step):
             size = min(self._step, self._count - first)
-            yield self.block(Batch(size, partial(self._read, first), partial(place, first)))
+            yield Batch(size, partial(self._read, first), partial(place, first))
 
     def _read(self, first: int, picks: Ints, columns: list[int]) -> Cells:
-        rows = first + picks
-        return Cells.of([self._column(k).take(rows) for k in columns], len(rows))
+        rows = slice(first, first + self._step)
+        return Cells.of([self._column(k)(rows).take(picks) for k in columns], len(picks))

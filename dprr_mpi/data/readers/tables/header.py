@@ -2,9 +2,10 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
-from dprr_mpi.data.columns.numbers import is_gap, is_number
+from dprr_mpi.data.columns.numbers import TRUTHS, is_dressed_number, is_gap, is_number
+from dprr_mpi.kernels.records import days
 
 Record = list[str]
 
@@ -23,16 +24,43 @@ def usual(counts: Sequence[int]) -> int:
     return Counter(reversed(counts)).most_common(1)[0][0]
 
 
-def is_title(record: Record, below: Sequence[Record], usually_filled: int) -> bool:
+def is_title(
+    record: Record, below: Sequence[Record], usually_filled: int, label: str | None
+) -> bool:
     """Text that fills too few cells to be a row, or that has a fuller header below it."""
-    if is_number(next(filter(None, record))) or filled(record) >= usually_filled:
+    if is_number(next(filter(None, record))):
+        return False
+    full = next((k for k, row in enumerate(below[:10]) if filled(row) >= usually_filled), 0)
+    is_above_header = _heads_numbers(below[full], below[full + 1 :])
+    if is_above_header and label in below[full] and label not in record:
+        return True
+    if filled(record) >= usually_filled:
         return False
     following = below[0]
     alike = [row for row in below if row != record]
     if len(record) == len(following) and record[0] in _cells(alike, 0):
         return False  # a row with gaps
     above_an_index = not record[0] and following[0] and filled(record) + 1 == len(following)
-    return not above_an_index and (filled(record) == 1 or not any(map(is_number, following)))
+    is_above_words = not any(map(is_number, following)) or (is_above_header and bool(record[0]))
+    return not above_an_index and (filled(record) == 1 or is_above_words)
+
+
+def _heads_numbers(record: Record, below: Sequence[Record]) -> bool:
+    return not any(map(is_number, record)) and looks_like_units(record, below, range(len(record)))
+
+
+def looks_like_units(record: Record, below: Sequence[Record], columns: Iterable[int]) -> bool:
+    """Whether, in the `columns` that hold numbers, it has more words of its own than numbers."""
+    balance = 0
+    for k in columns:
+        if (
+            k < len(record)
+            and not is_gap(cell := record[k])
+            and _mostly_numbers(_cells(below[:20], k))
+        ):
+            is_value = is_dressed_number(cell) or cell.lower() in TRUTHS or cell in _cells(below, k)
+            balance += -1 if is_value or days(cell.encode()) is not None else 1
+    return balance > 0
 
 
 def _cells(rows: Sequence[Record], k: int) -> list[str]:

@@ -1,7 +1,7 @@
 """What all tables share: choosing their columns, and decoding a batch's rows once."""
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -13,9 +13,11 @@ from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.common.wording import listing
 from dprr_mpi.data.columns import label_cells
 from dprr_mpi.data.columns.cells import Cells, Column, Place
-from dprr_mpi.data.columns.choice import choose_columns, find_columns, plain_name
+from dprr_mpi.data.columns.choice import choose_columns, find_column, find_columns, plain_name
+from dprr_mpi.data.columns.numbers import is_gap
 from dprr_mpi.data.columns.objects import Spelling
-from dprr_mpi.data.source import LABEL, Block, Needs, Source
+from dprr_mpi.data.labels import spell
+from dprr_mpi.data.source import FIRST_EDITION, LABEL, Block, Needs, Source
 
 # What pandas calls an index or a column that has no name.
 _NO_NAME = re.compile(r"Unnamed: \d+(\.\d+)?|")
@@ -46,17 +48,32 @@ class TableSource(Source):
     positions: list[int]
 
     def choose(
-        self, names: Sequence[str] | None, width: int, settings: FileSettings, needs: Needs
+        self,
+        names: Sequence[str] | None,
+        width: int,
+        settings: FileSettings,
+        needs: Needs,
+        index: Collection[str] = (),
     ) -> None:
-        """Call once the table's header is known."""
-        self._names = names = names and _with_index_marked(names, set(needs.columns or ()))
+        """Call once the table's header is known. `index` names the columns of its row index."""
         self._needs = needs
-        self._spelling = Spelling(
-            "," if settings.decimal == "comma" else ".", bool(settings.decimal)
-        )
+        self.stored_width = width
+        self._constants: dict[int, str | None] = {}
+        if names:
+            more = {key: value for key, value in needs.partition if key not in names}
+            self._constants = dict(enumerate(more.values(), width))
+            names = [*_with_index_marked(names, set(needs.columns or ())), *more]
+        self._names = names
+        is_current = needs.edition != FIRST_EDITION
+        mark = "," if settings.decimal == "comma" else "."
+        self._spelling = Spelling(mark, bool(settings.decimal), dates=is_current, typed=is_current)
+        indexed = {k for k, name in enumerate(names or ()) if name in index and is_current}
         self.field_columns, self.positions = choose_columns(
-            self.name, names, width, settings, needs
+            self.name, names, width, settings, needs, indexed
         )
+        if settings.exclude:
+            keys = settings.exclude.split(",")
+            self.unmatched = {key for key in keys if find_column(key, names, width) is None}
         self.label_column = self.field_columns.get(LABEL)
         self.labelled, self.width = self.label_column is not None, len(self.positions)
         if (label := self.label_column) is not None:
@@ -67,12 +84,19 @@ class TableSource(Source):
             self.name, "--categorical", needs.categorical, names, width, True
         )
         if names:
-            unused = {k for k, name in enumerate(names) if not name} - {self.label_column}
+            unused = {k for k, name in enumerate(names) if not name or k in indexed}
+            unused -= set(self.field_columns.values())
             self.has_row_index = bool(unused - self._excluded)
             self.select(needs.columns or tuple(names[k] for k in self.positions))
+        self._known: dict[int, frozenset[str]] = {}
         if needs.encoding:
             categories = needs.encoding.without_left_out().categories
-            self._coded = {column for k, column in enumerate(self.positions) if k in categories}
+            self._known = {
+                column: frozenset(categories[k])
+                for k, column in enumerate(self.positions)
+                if k in categories
+            }
+            self._coded = set(self._known)
 
     @property
     def categorical(self) -> set[int]:
@@ -112,9 +136,58 @@ class TableSource(Source):
         return [column for column in namesakes if column not in self._excluded]
 
     def spelling(self, column: int) -> Spelling:
-        return self._spelling._replace(codes=True) if column in self._coded else self._spelling
+        needs, spelling = self._needs, self._spelling
+        if column == self.label_column and not needs.numeric_labels:
+            names = frozenset(filter(is_gap, needs.classes))
+            return spelling._replace(codes=column in self._coded, dates=False, names=names)
+        if column in self._coded:
+            return spelling._replace(codes=True, names=self._known.get(column, frozenset()))
+        return spelling._replace(typed=False) if self._needs_numbers(column) else spelling
 
-    def block(self, batch: Batch) -> Block:
+    def _needs_numbers(self, column: int) -> bool:
+        """Whether a model or a loss says so, whatever the file's types."""
+        if column == self.label_column:
+            return self._needs.numeric_labels
+        is_settled = self._needs.encoding is not None or column in self.field_columns.values()
+        return is_settled and column not in self._coded
+
+    def batches(self, share: tuple[int, int] | None) -> Iterator[Batch]:
+        """Of all rows, or of one share: its number, and how many there are."""
+        raise NotImplementedError
+
+    def blocks(self) -> Iterator[Block]:
+        return map(self._block, self.batches(None))
+
+    def share(self, number: int, shares: int) -> Iterator[Block]:
+        return map(self._block, self.batches((number, shares)))
+
+    def key_columns(self) -> list[str]:
+        names = (self._names or [])[: self.stored_width]
+        return [name for k, name in enumerate(names) if k not in self.field_columns.values()]
+
+    def key_values(self, name: str) -> Array:
+        column, parts = list(self._names or ()).index(name), [np.empty(0, str)]
+        for batch in self.batches(None):
+            words = batch.read(np.arange(batch.size), [column]).column(0).as_categories()
+            parts.append(np.array([spell(word) for word in words.names], str)[words.codes])
+        return np.concatenate(parts)
+
+    def _constant(self, column: int, rows: int) -> Column:
+        """A folder's name is text, but it has a word of its own for a null."""
+        value, spelling = self._constants[column], self.spelling(column)
+        is_word = value is not None and is_gap(value) and not self._needs_numbers(column)
+        return spelling._replace(mark=".", typed=is_word).column(np.zeros(rows, np.intp), [value])
+
+    def _with_constants(self, batch: Batch, picks: Ints, columns: list[int]) -> Cells:
+        stored = [k for k in columns if k not in self._constants]
+        cells = batch.read(picks, stored)
+        found = {k: cells.column(slot) for slot, k in enumerate(stored)}
+        found |= {k: self._constant(k, len(picks)) for k in columns if k in self._constants}
+        return Cells.of([found[k] for k in columns], len(picks))
+
+    def _block(self, batch: Batch) -> Block:
+        if self._constants:
+            batch = batch._replace(read=partial(self._with_constants, batch))
         rows = _Decoded(self, batch, self._needs)
         fields = {name: partial(rows.field, name) for name in self.field_columns}
         return Block(batch.size, rows.cells, fields, rows.expect)

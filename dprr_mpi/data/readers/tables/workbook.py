@@ -3,6 +3,7 @@ rules. Line n of the text is row n of the sheet."""
 
 import csv
 import io
+import posixpath
 import re
 import zipfile
 import zlib
@@ -10,6 +11,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import ParseError, fromstring
 
 from dprr_mpi.common import streams
 from dprr_mpi.common.errors import InputError
@@ -27,6 +29,10 @@ MOST_BYTES, MOST_CELLS = 2**28, 5_000_000  # unpacked; and from A1 to a sheet's 
 
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c\s[^>]*?\br="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>')
 _NO_RESULT = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
+# Libraries that cannot calculate store 0, and ask whoever opens the workbook to work it all out.
+_RECALCULATE = re.compile(rb"""\bfullCalcOnLoad=["'](1|true)""")
+_ZERO_RESULT = re.compile(rb'<c r="(\w+)"[^>]*><f\b[^>]*(?:/>|>[^<]*</f>)<v>0</v>')
+_DAMAGE = OSError, EOFError, KeyError, StopIteration, ParseError, zipfile.BadZipFile, zlib.error
 _TOO_LARGE = "save the table as CSV or Parquet"
 
 
@@ -63,6 +69,25 @@ def _check_size(path: Path) -> None:
                         f"{path}, cell {formula[1].decode()}: a formula without a stored result; "
                         "open the workbook in a spreadsheet program and save it"
                     )
+
+
+def _check_calculated(path: Path, sheet: str) -> None:
+    with zipfile.ZipFile(path) as archive:
+        book = archive.read("xl/workbook.xml")
+        if not _RECALCULATE.search(book):
+            return
+        entry = next(e for e in fromstring(book).iterfind(".//{*}sheet") if e.get("name") == sheet)
+        link = next(value for key, value in entry.attrib.items() if key.endswith("}id"))
+        links = fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        target = next(e.attrib["Target"] for e in links if e.get("Id") == link)
+        for text in _whole_rows(
+            archive, posixpath.normpath(posixpath.join("xl", target)).lstrip("/")
+        ):
+            if b"<f" in text and (formula := _ZERO_RESULT.search(text)):
+                raise InputError(
+                    f"{path}, cell {formula[1].decode()}: the workbook asks to be recalculated, so "
+                    "this formula's 0 is a placeholder; open and save it in a spreadsheet program"
+                )
 
 
 def _column_number(letters: bytes) -> int:
@@ -110,8 +135,9 @@ def open_workbook(path: Path, settings: FileSettings, needs: Needs) -> Source:
         with path.open("rb") as stream:
             book = calamine.CalamineWorkbook.from_filelike(stream)
         sheet = _choose_sheet(path, book, settings.sheet, notes)
+        _check_calculated(path, sheet.name)
         text = _as_text(sheet, "," if settings.decimal == "comma" else ".")
-    except (OSError, EOFError, zipfile.BadZipFile, zlib.error, calamine.CalamineError) as error:
+    except (*_DAMAGE, calamine.CalamineError) as error:
         raise InputError(f"{path}: damaged, or not an .xlsx workbook: {error}") from error
     try:
         source = DelimitedSource(HeldText(path, text), replace(settings, delimiter="\t"), needs)

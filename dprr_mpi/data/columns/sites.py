@@ -1,0 +1,146 @@
+"""Agents with files of their own compare their columns, by counts and moments. A difference is
+mentioned only if it is both large and beyond what two samples of one population would show."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dprr_mpi.common.arrays import Array, Floats
+from dprr_mpi.common.wording import joined, listing
+from dprr_mpi.data.columns.cells import GAP
+from dprr_mpi.data.columns.encoding import RARE
+from dprr_mpi.data.labels import pooled
+
+FEWEST_ROWS, SAMPLE_CELLS, FEWEST_SAMPLED = 20, 2**19, 200
+FOLD, ERRORS = 30, 6  # sizes differ from this factor on, and from so many standard errors
+DEVIATIONS = 2  # values hardly overlap if their means are so many of both sides' deviations apart
+ODD_SHARE, CHANCE = 0.2, 1e-6  # of an agent's rows in odd categories; of a false alarm in a column
+
+
+class Moments(NamedTuple):
+    """An entry for each column, or for each agent."""
+
+    rows: Floats
+    mean: Floats
+    deviation: Floats
+
+    @classmethod
+    def of(cls, values: Floats) -> "Moments":
+        """Of the finite values."""
+        present = np.isfinite(values)
+        count = present.sum(axis=0)
+        mean = values.sum(axis=0, where=present) / count
+        return cls(
+            count, mean, np.sqrt(np.square(values - mean).sum(axis=0, where=present) / count)
+        )
+
+    def typical(self, least: int) -> tuple[Array, Array]:
+        """For [agents, columns]: each column's agent with the median mean, and who has enough
+        values to be compared with it. Of two in the middle, the one with more values counts."""
+        enough = self.rows >= least
+        order = np.argsort(np.where(enough, self.mean, np.inf), axis=0, kind="stable")
+        columns, many = np.arange(order.shape[1]), enough.sum(axis=0)
+        low, high = order[(many - 1) // 2, columns], order[many // 2, columns]
+        ranks = [self.rows[agents, columns] * len(order) - agents for agents in (low, high)]
+        return np.where(ranks[0] >= ranks[1], low, high), enough
+
+    def at(self, agents: Array) -> "Moments":
+        return Moments(*(part[agents, np.arange(len(agents))] for part in self))
+
+
+@np.errstate(all="ignore")
+def profile(numbers: Floats, columns: Sequence[int]) -> Floats:
+    """What an agent sends: the moments of some rows' values, and of their orders of magnitude."""
+    rows = max(FEWEST_SAMPLED, SAMPLE_CELLS // max(numbers.shape[1], 1))
+    # Steps of the golden ratio fall in with no period of the file.
+    picks = (np.arange(rows) * (math.sqrt(5) - 1) / 2 % 1 * len(numbers)).astype(np.intp)
+    sample = (numbers if len(numbers) <= rows else numbers[picks])[:, columns]
+    return np.array([Moments.of(sample), Moments.of(np.log10(np.abs(sample)))])
+
+
+def _agents(names: Sequence[str], agents: Sequence[int]) -> str:
+    return joined([f"agent {agent} ({names[agent]})" for agent in agents], 3)
+
+
+@np.errstate(all="ignore")
+def number_notes(
+    profiles: Sequence[Floats], names: Sequence[str], titles: Sequence[str]
+) -> list[str]:
+    """`names` are those of the agents' files, and `titles` those of the columns."""
+    values, sizes = (Moments(*part) for part in np.moveaxis(np.array(profiles), 0, 2))
+    by_size, enough = sizes.typical(FEWEST_ROWS // 2)
+    usual = sizes.at(by_size)
+    error = np.sqrt(sizes.deviation**2 / sizes.rows + usual.deviation**2 / usual.rows)
+    scaled = enough & (abs(sizes.mean - usual.mean) >= np.maximum(math.log10(FOLD), ERRORS * error))
+
+    by_value, enough = values.typical(FEWEST_ROWS)
+    usual = values.at(by_value)
+    room = DEVIATIONS * (values.deviation + usual.deviation) + 1e-6 * abs(usual.mean)
+    shifted = enough & (abs(values.mean - usual.mean) > room)
+
+    notes = []
+    for k in np.flatnonzero((scaled | shifted).any(axis=0)).tolist():
+        odd, other = (scaled, by_size[k]) if scaled[:, k].any() else (shifted, by_value[k])
+        agents = np.flatnonzero(odd[:, k]).tolist()
+        here, there = (
+            f"{values.mean[j, k]:.4g} +- {values.deviation[j, k]:.2g}" for j in (agents[0], other)
+        )
+        notes.append(
+            f"{titles[k]} is {here} on {_agents(names, agents)}, but {there} on "
+            f"{_agents(names, [other])}; check its unit, and whether a number stands for a gap"
+        )
+    return notes
+
+
+def category_notes(
+    counts: Sequence[Mapping[str, int]], names: Sequence[str], title: str
+) -> list[str]:
+    """`counts` are each agent's. They are compared with those of the most typical agent."""
+    totals = pooled(counts)
+    rows = [sum(part.values()) for part in counts]
+    all_rows = sum(rows)
+
+    def overlap(agent: int) -> float:
+        shares = (
+            min(n / rows[agent], totals[name] / all_rows) for name, n in counts[agent].items()
+        )
+        return round(sum(shares), 9)
+
+    typical = max(range(len(counts)), key=overlap)
+    odd: dict[int, list[str]] = {}
+    for agent, part in enumerate(counts):
+        # Of a category's rows on these two agents, each falls to this one with the chance `share`.
+        share = rows[agent] / max(rows[agent] + rows[typical], 1)
+        lacking = [
+            name
+            for name, count in part.items()
+            if name not in counts[typical] and name not in (GAP, RARE)
+            if share**count < CHANCE / (len(totals) * len(counts))
+        ]
+        if lacking and sum(part[name] for name in lacking) >= ODD_SHARE * rows[agent]:
+            odd[agent] = sorted(lacking)
+    if not odd:
+        return []
+    words = listing(next(iter(odd.values())), 3)
+    return [
+        f"{title} often holds {words} on {_agents(names, list(odd))}, but never on "
+        f"{_agents(names, [typical])}; check that the files use the same words"
+    ]
+
+
+def class_notes(counts: Sequence[Mapping[str, int]], names: Sequence[str]) -> list[str]:
+    """Agents may well hold different classes, but hardly several that no other has at all."""
+    totals = pooled(counts)
+    apart = [
+        agent
+        for agent, part in enumerate(counts)
+        if 1 < len(part) < len(totals) and sum(part.values()) >= FEWEST_ROWS
+        if all(totals[name] == count for name, count in part.items())
+    ]
+    return [
+        f"{_agents(names, [agent])} has the labels {listing(sorted(counts[agent]), 3)}, and shares "
+        "none with another agent; check that the files use the same words"
+        for agent in apart[-1:]
+    ]
