@@ -7,6 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from dprr_mpi.data.readers.memory import indexes_differ
+from dprr_mpi.data.readers.tables.frames import column_numbers
+from dprr_mpi.data.source import is_reordered
+
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.exceptions import ConvergenceWarning
@@ -30,6 +34,8 @@ from dprr_mpi.results.result import Result, sigmoid
 
 __all__ = ["DPRRClassifier", "DPRRRegressor"]
 
+NEVER = -700.0  # the margin of a class without weight: finite, and about the least that exp keeps
+
 
 def _dtypes(data: Any) -> list[Any]:
     return (
@@ -39,10 +45,31 @@ def _dtypes(data: Any) -> list[Any]:
     )
 
 
+def _checked_weights(sample_weight: Any, y: Array) -> Floats | None:
+    if sample_weight is None:
+        return None
+    given = np.broadcast_to(sample_weight, len(y)) if np.isscalar(sample_weight) else sample_weight
+    weights = weights_from_array(given, "sample_weight")
+    if weights.shape != y.shape:
+        raise ValueError(f"sample_weight has shape {weights.shape}, and y has {y.shape}")
+    return weights
+
+
+def _with_weight(X: Any, y: Array, weights: Floats | None) -> tuple[Any, Array, Floats | None]:
+    """Leave out the rows that have none."""
+    if weights is None or weights.all():
+        return X, y, weights
+    if not weights.any():
+        raise ValueError("sample_weight: all weights are zero")
+    used = np.flatnonzero(weights)
+    return X[used], y[used], weights[used]
+
+
 class _Estimator(BaseEstimator):  # type: ignore[misc]
     """What the classifier and the regressor share."""
 
     _default_loss: str
+    _column_numbers: tuple[int, ...] | None = None  # scikit-learn compares only names of text
 
     def __init__(
         self,
@@ -87,7 +114,19 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
                 raise ValueError("the data has masked entries, which count as NaN")
             if timed and np.any(np.asarray(item != item)):
                 raise ValueError("the data has NaT, which counts as NaN")
-        return validate_data(self, *data, accept_sparse="csr", dtype=np.float64, **checks)
+        kinds = [np.float64, np.float32]
+        return validate_data(self, *data, accept_sparse="csr", dtype=kinds, **checks)
+
+    def _for_fitting(
+        self, X: Any, y: Any, sample_weight: Any, **checks: Any
+    ) -> tuple[Any, Array, Floats | None]:
+        for name, values in (("y", y), ("sample_weight", sample_weight)):
+            if indexes_differ(X, values):
+                note = f"X and {name} have different indexes, but are paired row by row"
+                warnings.warn(note, stacklevel=3)
+        rows, y = self._validated(X, y, **checks)
+        self._column_numbers = column_numbers(X)
+        return rows, y, _checked_weights(sample_weight, y)
 
     def _train(
         self, X: Any, targets: list[Array], weights: Floats | None, classify: bool
@@ -113,21 +152,6 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         coefficients = np.vstack([result.weights for result in self.results_])
         return coefficients, np.hstack([result.intercept for result in self.results_])
 
-    def _weighted(self, X: Any, y: Array, sample_weight: Any) -> tuple[Any, Array, Floats | None]:
-        """Rows without weight are dropped, since they must not add a class."""
-        if sample_weight is None:
-            return X, y, None
-        weights = weights_from_array(
-            np.broadcast_to(sample_weight, len(y)) if np.isscalar(sample_weight) else sample_weight,
-            "sample_weight",
-        )
-        if weights.shape != y.shape:
-            raise ValueError(f"sample_weight has shape {weights.shape}, and y has {y.shape}")
-        if not weights.any():
-            raise ValueError("sample_weight: all weights are zero")
-        used = np.flatnonzero(weights)
-        return (X, y, weights) if len(used) == len(y) else (X[used], y[used], weights[used])
-
     def _solve(self, X: Any, y: Array, given: dict[str, Any], others: dict[str, Any]) -> Result:
         """In small units every residual is small, so the tolerance shrinks with them."""
         if self.tol is None:
@@ -150,6 +174,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _margins(self, X: Any) -> Floats:
         check_is_fitted(self)
+        if is_reordered(column_numbers(X), self._column_numbers):
+            raise ValueError("X has its numbered columns in another order than in fit")
         return np.asarray(self._validated(X, reset=False) @ self.coef_.T + self.intercept_)
 
 
@@ -160,7 +186,7 @@ class DPRRClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     The default method is `dpg-vr`, which reaches the optimum. With fewer rows than `agents`, each
     row gets an agent. With more than two classes, each is trained against the rest, unless the loss
     is "softmax". After `fit`, `coef_` and `intercept_` hold the model, and `results_` each run's
-    Result.
+    Result. A class whose rows all have weight 0 stays in `classes_`, and is never predicted.
     """
 
     _default_loss = "logistic"
@@ -203,29 +229,53 @@ class DPRRClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         self.class_weight = class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = self._validated(X, y)
+        X, y, weights = self._for_fitting(X, y, sample_weight)
         check_classification_targets(y)
-        X, y, weights = self._weighted(X, y, sample_weight)
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError("the data has only one class")
         if self.class_weight is not None:
             weights = np.ones(len(y)) if weights is None else weights
             if self.class_weight == "balanced":
-                factors = 1 / np.bincount(codes, weights)
+                totals = np.bincount(codes, weights)
+                factors = 1 / np.where(totals > 0, totals, np.inf)
             else:
                 factors = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
             weights = weights * factors[codes]
-        positives = range(len(self.classes_)) if len(self.classes_) > 2 else [1]
-        targets = [np.where(codes == positive, 1.0, -1.0) for positive in positives]
-        is_joint = self._loss().task == "many classes"
-        targets = [codes] if is_joint else targets
-        self.coef_, self.intercept_ = self._train(X, targets, weights, classify=True)
-        if is_joint:  # a shift of all intercepts is the same model
-            self.intercept_ = self.intercept_ - self.intercept_.mean()
-        if len(self.coef_) == 2:  # two classes have one margin
-            self.coef_, self.intercept_ = np.diff(self.coef_, axis=0), np.diff(self.intercept_)
+        X, codes, weights = _with_weight(X, codes, weights)
+        present, codes = np.unique(codes, return_inverse=True)
+        self.coef_ = np.zeros((len(self.classes_), X.shape[1]))
+        self.intercept_ = np.full(len(self.classes_), NEVER)
+        self.coef_[present], self.intercept_[present] = self._for_each_class(X, codes, weights)
+        if len(self.classes_) == 2:  # two classes have one margin
+            is_mirrored = len(present) == 2 and not self._is_joint()
+            share = 0.5 if is_mirrored else 1.0
+            self.coef_ = share * np.diff(self.coef_, axis=0)
+            self.intercept_ = share * np.diff(self.intercept_)
         return self
+
+    def _is_joint(self) -> bool:
+        return self._loss().task == "many classes"
+
+    def _for_each_class(
+        self, X: Any, codes: Array, weights: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """The weights and the intercept of each class that occurs."""
+        count = int(codes.max()) + 1
+        if count == 1:
+            self.results_ = []
+            self.n_iter_ = 0
+            self.lam_ = np.array(np.nan if isinstance(self.lam, str) else self.lam)[()]
+            return np.zeros((1, X.shape[1])), np.zeros(1)
+        if self._is_joint():
+            slopes, intercepts = self._train(X, [codes], weights, classify=True)
+            return slopes, intercepts - intercepts.mean()  # a shift of all is the same model
+        positives = range(count) if count > 2 else [1]
+        targets = [np.where(codes == positive, 1.0, -1.0) for positive in positives]
+        slopes, intercepts = self._train(X, targets, weights, classify=True)
+        if count > 2:
+            return slopes, intercepts
+        return np.vstack([-slopes, slopes]), np.append(-intercepts, intercepts)
 
     def decision_function(self, X: Any) -> Floats:
         margins = self._margins(X)
@@ -241,8 +291,7 @@ class DPRRClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         margins = self.decision_function(X)
         if margins.ndim == 1:
             return np.column_stack([sigmoid(-margins), sigmoid(margins)])
-        is_joint = len(self.results_) == 1
-        logs = margins if is_joint else -np.logaddexp(0, -margins)
+        logs = margins if self._is_joint() else -np.logaddexp(0, -margins)
         return np.exp(log_probabilities(logs))
 
 
@@ -253,8 +302,7 @@ class DPRRRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     _default_loss = "squared"
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = self._validated(X, y, y_numeric=True)
-        X, y, weights = self._weighted(X, y, sample_weight)
+        X, y, weights = _with_weight(*self._for_fitting(X, y, sample_weight, y_numeric=True))
         coefficients, intercepts = self._train(X, [y], weights, classify=False)
         self.coef_, self.intercept_ = coefficients[0], float(intercepts[0])
         return self

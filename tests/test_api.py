@@ -9,6 +9,8 @@ import numpy as np
 import pandas
 import pytest
 from scipy import sparse
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.ensemble import BaggingClassifier, VotingClassifier
 from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.utils.estimator_checks import check_estimator
 
@@ -149,6 +151,42 @@ def test_estimators_find_scikit_learns_models():
     ours = DPRRClassifier(penalty="elastic-net", settings={"l1_ratio": 0}, **exact).fit(a, y > 0)
     theirs = LogisticRegression(C=1 / (0.05 * len(y)), tol=1e-12).fit(a, y > 0)
     np.testing.assert_allclose(ours.predict_proba(a), theirs.predict_proba(a), atol=1e-6)
+
+
+def blobs(classes):
+    y = np.arange(90) % classes
+    return 4 * np.eye(4)[y] + np.random.default_rng(0).normal(size=(90, 4)), y
+
+
+@pytest.mark.parametrize("loss", ["logistic", "softmax"])
+@pytest.mark.parametrize("classes", [2, 3, 4])
+def test_a_class_without_weight_is_kept_and_never_predicted(loss, classes):
+    (a, y), settings = blobs(classes), {"loss": loss, "agents": 2, "lam": 0.01}
+    model = DPRRClassifier(**settings).fit(a, y, sample_weight=y > 0)
+    assert model.classes_.tolist() == list(range(classes))
+    others = (
+        DPRRClassifier(**settings).fit(a[y > 0], y[y > 0]).predict_proba(a) if classes > 2 else 1
+    )
+    np.testing.assert_allclose(model.predict_proba(a)[:, 1:], others, atol=1e-12)
+    assert np.isfinite(model.decision_function(a)).all() and model.predict(a).all()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda model: CalibratedClassifierCV(model, cv=2),
+        lambda model: BaggingClassifier(model, 3, random_state=0),
+        lambda model: VotingClassifier([("a", model), ("b", LogisticRegression())], voting="soft"),
+    ],
+)
+def test_meta_estimators_score_as_with_scikit_learns_own_when_a_class_has_no_weight(wrap):
+    a, y = blobs(3)
+    ours, theirs = (
+        wrap(model).fit(a, y, sample_weight=1.0 * (y > 0)).score(a[y > 0], y[y > 0])
+        for model in (DPRRClassifier(agents=2, lam=0.01), LogisticRegression())
+    )
+    assert ours == pytest.approx(theirs, abs=0.04) and ours > 0.9
 
 
 def test_the_public_names_need_neither_mpi_nor_scikit_learn():

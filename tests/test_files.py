@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from dprr_mpi import DprrError
+from dprr_mpi import DprrError, train_simulated
 from dprr_mpi.common import files
-from support import simulate, started
+from support import problem, simulate, started
 
 ELSEWHERE = "00000000-1-1-00000000"
 HOLDER = """
@@ -75,6 +75,20 @@ def test_who_has_lost_a_lock_writes_nothing_more_in_its_folder():
         with files.replacing(Path("elsewhere")):
             pass
     assert [path.read_text() for path in Path("out").iterdir()] == ["theirs"]
+
+
+def test_a_run_that_has_lost_its_lock_leaves_the_folder_as_it_is():
+    def contents():
+        return {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()}
+
+    def take_over(now):
+        next(Path("out").glob(".lock.*")).unlink()
+        left.update(contents())
+
+    left = {}
+    with pytest.raises(DprrError, match="lost its lock"):
+        train_simulated(*problem(), out="out", checkpoint_every=1, callback=take_over)
+    assert left and contents() == left
 
 
 def test_contenders_take_turns():
