@@ -18,8 +18,10 @@ from hypothesis import strategies as st
 from dprr_mpi import InputError, load_result
 from dprr_mpi.cli import progress
 from dprr_mpi.common.settings import FileSettings
+from dprr_mpi.data.columns.objects import Spelling
 from dprr_mpi.data.readers.opening import open_source
 from dprr_mpi.data.readers.tables.delimited import _unquoted
+from dprr_mpi.data.shards import read_whole
 from dprr_mpi.data.source import Needs
 from dprr_mpi.job import advice
 from dprr_mpi.kernels.records import Records, WrongWidth
@@ -128,6 +130,27 @@ def test_records_agree_with_pythons_csv(text, width):
                 assert _unquoted(words[column][0][0]).strip(" ") == row[column]
             else:
                 np.testing.assert_equal(numbers[0, column], float(row[column] or "nan"))
+
+
+pieces = st.sampled_from([*'01.,-e "aé:T', "NA", "inf", "2024-02-29", "08:30", ":00", "Z", "True"])
+
+
+@given(
+    st.lists(st.lists(pieces, max_size=4).map("".join), min_size=1, max_size=400),
+    st.sampled_from([("point", "."), ("comma", ",")]),
+    st.sampled_from([",", ";"]),
+    st.sampled_from([None, "c"]),
+)
+def test_the_scanner_reads_each_cell_as_python_does(cells, decimal, delimiter, coded):
+    with Path("t.csv").open("w", newline="") as stream:
+        rows = [("n", "c", "y"), *((1, cell, 1) for cell in ["word", *cells, "word"])]
+        csv.writer(stream, delimiter=delimiter).writerows(rows)
+    settings = FileSettings(decimal=decimal[0], delimiter=delimiter, header="yes")
+    found = read_whole(open_source("t.csv", settings, Needs(categorical=coded))).rows.column(1)
+    spelling = Spelling(decimal[1], sure=True, codes=bool(coded), dates=True)
+    expected = spelling.column_of(["word", *cells, "word"])
+    np.testing.assert_array_equal(found.numbers, expected.numbers)
+    assert found.as_categories().counts() == expected.as_categories().counts()
 
 
 @pytest.mark.parametrize("ending", ["csv", "svm"])
