@@ -32,7 +32,7 @@ plugins:
 nav:
   - Tutorial: index.md
   - install.md
-  - Training: [running.md, data.md, methods.md, networks.md, results.md, cluster.md]
+  - Training: [running.md, data.md, privacy.md, methods.md, networks.md, results.md, cluster.md]
   - Python: [python.md, objectives.md, pytorch.md, reference.md]
   - Comparing: [wall-clock.md, race.md, performance.md, paper.md]
   - Inside: [dpg-vr.md, architecture.md]

@@ -59,3 +59,13 @@ def test_several_classes_of_format_2_still_predict():
     assert (result.classes.tolist(), result.weights.shape) == (["a", "b", "c"], (3, 4))
     margins = result.decision_function(np.array([[2.0, "Ems"]], object))
     assert margins[0] == pytest.approx(result.weights @ [2, 0, 0, 1] + result.intercept)
+
+
+def test_a_run_of_format_2_goes_on_with_its_own_reading_of_typed_files():
+    shutil.copytree(Path(__file__).with_name("formats") / "2/typed", ".", dirs_exist_ok=True)
+    before = load_result("run")
+    for epochs in (6, 8):
+        flags = f"--data rows --scale --intercept --epochs {epochs} --checkpoint-every 4"
+        resumed = simulate(f"{flags} --out run --resume", 2)
+        assert resumed.schema.columns == before.schema.columns
+        assert resumed.metrics["objective"][4] == before.metrics["objective"][4]

@@ -207,7 +207,7 @@ def test_the_labels_choose_the_loss(monkeypatch):
     for labels, flags, message in (
         ([0.5, 1, 2], "", "--loss squared"),
         (range(99), "", "--loss squared"),
-        (["a", "b", "B."], "", "differ only in case"),
+        (["b", "B."], "", "only one class"),
         ("abc", "--loss logistic", "--loss softmax"),
         ([1, -2, 3], "--loss poisson", "line 3.*-2 is negative"),
     ):

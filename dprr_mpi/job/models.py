@@ -1,17 +1,18 @@
 """What is to be fitted, whatever the method: the problem, its data, and how it is scored."""
 
 from dataclasses import replace
+from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple
 
 from dprr_mpi.common.capacity import check_memory
-from dprr_mpi.common.settings import Settings
+from dprr_mpi.common.settings import JobSettings, Settings
 from dprr_mpi.common.wording import counted
 from dprr_mpi.data.dataset import Dataset, Task, load_training
 from dprr_mpi.data.readers.opening import open_sources, refuse_shared_labels
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import Watcher
-from dprr_mpi.data.source import Needs
+from dprr_mpi.data.source import EDITION, Needs
 from dprr_mpi.job.custom import Custom
 from dprr_mpi.network.base import Network
 from dprr_mpi.problem.linear import LinearProblem
@@ -21,6 +22,8 @@ from dprr_mpi.problem.penalties.base import BasePenalty
 from dprr_mpi.problem.penalties.built_in import make_penalty
 from dprr_mpi.problem.problem import Problem
 from dprr_mpi.problem.scores import LinearScorer, Scorer
+from dprr_mpi.results.folder import edition_of
+from dprr_mpi.results.output import earlier_run
 
 BYTES_PER_WEIGHT = 64  # for each agent; measured peaks are from 90 to 110
 
@@ -84,6 +87,14 @@ def _penalty(settings: Settings, custom: Custom, schema: Schema) -> BasePenalty:
     return make_penalty(settings.model, schema.features, schema.outputs)
 
 
+def _edition(network: Network, job: JobSettings) -> int:
+    """A run that is resumed reads its files by the rules that it began with."""
+    if not (job.resume and job.out):
+        return EDITION
+    earlier = earlier_run(Path(job.out)) if network.leads else None
+    return network.from_leader(edition_of(earlier["model"]) if earlier else EDITION)
+
+
 def _load(
     network: Network, settings: Settings, custom: Custom, loss: BaseLoss | None, watcher: Watcher
 ) -> tuple[Dataset, Dataset | None]:
@@ -96,9 +107,10 @@ def _load(
     needs = Needs(
         task == "numbers", categorical=given.categorical, label_range=allowed, weighted=True
     )
-    needs = needs._replace(missing_labels=given.missing == "drop")
+    edition = _edition(network, settings.job)
+    needs = needs._replace(missing_labels=given.missing == "drop", edition=edition)
     sources = custom.data(needs) if custom.data else open_sources(network, given.data, files, needs)
-    data = load_training(network, sources, given, seed, task, files.index_base, watcher)
+    data = load_training(network, sources, given, seed, task, files.index_base, watcher, edition)
     if given.test_data is None:
         return data, None
     from dprr_mpi.data.held_out import Reading, load_test

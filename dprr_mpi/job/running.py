@@ -246,6 +246,7 @@ class _Job:
             return
         if self._output:
             self._output.metrics.sync()  # a checkpoint vouches for the rows before it
+        from_each(self._network, None)  # no rank writes if rank 0 has just found its lock gone
         self._write_checkpoint(training)
         # From here on, starting afresh would cost more than one interval, and --resume must know.
         if training.epoch > self._job.checkpoint_every and not self._info["checkpointed"]:
