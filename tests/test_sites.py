@@ -39,7 +39,11 @@ def held(data):
     return [(dense(shard).tolist(), shard.y.tolist()) for shard in data.shards]
 
 
-@pytest.mark.parametrize("respell", [str.upper, str.lower, "{}.".format, " ".join])
+def full_width(word):
+    return "".join(chr(ord(letter) + 0xFEE0) for letter in word)
+
+
+@pytest.mark.parametrize("respell", [str.upper, str.lower, "{}.".format, " ".join, full_width])
 def test_spellings_of_a_category_or_a_label_are_one(respell):
     first, second = patients(0), patients(1, 30)
     other = second.assign(sex=second.sex.map(respell), y=second.y.map(respell))

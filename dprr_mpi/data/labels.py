@@ -1,5 +1,6 @@
 """The spelling of classes and categories, and how labels become targets."""
 
+import unicodedata
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -61,7 +62,8 @@ def as_text(labels: Array) -> Array:
 
 def spelling_key(name: str) -> str:
     """Names are one if they differ only in case, spaces or a final dot. True is 1, and false 0."""
-    key = "".join(name.casefold().split()).removesuffix(".") or name
+    plain = name if name.isascii() else unicodedata.normalize("NFKC", name)  # full-width letters
+    key = "".join(plain.casefold().split()).removesuffix(".") or name
     return spell(TRUTHS[key]) if key in TRUTHS else key
 
 
