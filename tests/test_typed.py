@@ -276,6 +276,14 @@ def test_a_model_of_release_0_2_reads_its_files_as_it_did():
     assert "person" not in load("--data rows").data.schema.columns
 
 
+def test_a_model_of_format_3_keeps_its_dates_and_its_rare_category():
+    result = load_result(ROOT / "tests/formats/3/dated")
+    assert result.schema.columns == ("day", "land=(rare)", "land=NA")
+    new = pandas.DataFrame({"day": ["1970-01-03"] * 2, "land": ["NA", "FR"]})
+    expected = [[2, 0, 1], [2, 1, 0]] @ result.weights + result.intercept
+    assert result.decision_function(new) == pytest.approx(expected)
+
+
 @pytest.mark.shared
 @pytest.mark.parametrize(
     ("flags", "figure", "least", "most"),
