@@ -1,7 +1,7 @@
 """The spelling of classes and categories, and how labels become targets."""
 
-import unicodedata
 import math
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
