@@ -5,12 +5,23 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.job.assembly import Assembly
 from dprr_mpi.job.tuning.journal import Journal
 from dprr_mpi.problem.penalties.built_in import make_penalty
 from dprr_mpi.results import folder
 from dprr_mpi.results.record import Record
+
+
+def _save(
+    describe: Callable[[], None],
+    out: Path | None,
+    kept: dict[str, dict[str, Array]],
+    name: str | None,
+) -> None:
+    describe()
+    if out and name:
+        folder.save_arrays(out / folder.UNFINISHED_PATH, kept[name])
 
 
 class Preparation:
@@ -28,12 +39,8 @@ class Preparation:
         self._run, self._info, self._journal = run, info, journal
         self._out, self._describe = out, describe
         journal.entries = info["search"]
-        journal.save = self._save
-
-    def _save(self, kept: str | None) -> None:
-        self._describe()
-        if self._out and kept:
-            folder.save_arrays(self._out / folder.UNFINISHED_PATH, self._journal.kept[kept])
+        # Not a method: a cycle through the journal would keep the shards in memory after the run.
+        journal.save = partial(_save, describe, out, journal.kept)
 
     def step(self, x: Floats, fallback: float | None) -> float:
         """Choose lam if that is left to do, and return the step. `fallback` spares a search."""
