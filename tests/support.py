@@ -17,7 +17,8 @@ import pytest
 
 import forked
 from dprr_mpi.cli.flags import parse_run
-from dprr_mpi.job.assembly import Custom, assemble
+from dprr_mpi.job.assembly import assemble
+from dprr_mpi.job.custom import Custom
 from dprr_mpi.job.running import Listener, run_job
 from dprr_mpi.network.simulated import SimulatedNetwork
 
@@ -191,6 +192,21 @@ def problem(rows=60, features=7, seed=0, density=0.6, classify=True):
     a = random.normal(size=(rows, features)) * (random.random((rows, features)) < density)
     z = a @ random.normal(size=features) + random.normal(size=rows)
     return a, np.where(z > 0, 1.0, -1.0) if classify else z
+
+
+class LeastSquares:
+    """General terms, which count the rows that they are asked for."""
+
+    def __init__(self, a, b):
+        self.a, self.b, self.rows = a, b, 0
+
+    def __len__(self):
+        return len(self.b)
+
+    def evaluate(self, x, rows):
+        self.rows += len(rows)
+        errors = self.a[rows] @ x - self.b[rows]
+        return errors @ errors / 2, errors @ self.a[rows]
 
 
 def write_libsvm(path, a, y, base=1):

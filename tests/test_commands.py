@@ -74,7 +74,7 @@ def test_help_is_grouped_and_lists_every_flag():
 
 
 def test_many_rounds_get_a_hint():
-    assert "--rounds tol:" in call(module("simulate", "--data synthetic:50 --epochs 1001")).stderr
+    assert "--rounds exact" in call(module("simulate", "--data synthetic:50 --epochs 1001")).stderr
 
 
 @pytest.mark.parametrize(

@@ -15,10 +15,6 @@ from sklearn.linear_model import ElasticNet, Lasso, LogisticRegression
 from dprr_mpi import InputError, load_result, train_simulated
 from dprr_mpi.estimators import DPRRClassifier, DPRRRegressor
 from dprr_mpi.kernels.quadratic import Quadratic
-from dprr_mpi.network.neighbours import Neighbours
-from dprr_mpi.network.simulated import SimulatedNetwork
-from dprr_mpi.network.topology.catalogue import make_schedule
-from dprr_mpi.network.topology.rounds import make_rule
 from support import assert_same_run, optimum, problem, run, simulate, stop_at
 
 VR = {"method": "dpg-vr"}
@@ -39,30 +35,6 @@ def line():
     random = np.random.default_rng(0)
     X = random.normal(size=(200, 5))
     return X, X[:, 0] - 2 * X[:, 1] + random.normal(size=200)
-
-
-@given(
-    st.sampled_from(["periodic", "ring", "exponential", "matchings", "star"]),
-    st.integers(1, 40),
-    st.sampled_from([0, 0.5]),
-    st.integers(0, 99),
-)
-def test_neighbours_agree_exactly_under_rough_mixing_and_drops(topology, agents, drop, t):
-    network = SimulatedNetwork(agents)
-    network.schedule, network.clock = make_schedule(topology, agents, t, drop), t
-    neighbours, spread, seen = (
-        Neighbours(network, make_rule("1", network.schedule)),
-        network.spread,
-        [],
-    )
-    network.spread = lambda x, rounds: (spread(x, rounds), seen.append(x.copy()))
-    masks = np.eye(agents, 70, dtype=bool)
-    assert neighbours.union(masks).tolist() == masks.any(axis=0).tolist()
-    values = np.random.default_rng(t).normal(size=(agents, 3))
-    agreed, own = neighbours.average(values, t)
-    assert np.linalg.norm(agreed - values.mean(axis=0)) <= 0.03 * np.linalg.norm(values)
-    np.testing.assert_allclose(own.sum(axis=0), values.sum(axis=0), atol=1e-10)
-    assert all(len({row.tobytes() for row in x}) == 1 for x in seen)
 
 
 @pytest.mark.parametrize(
@@ -218,5 +190,5 @@ def test_estimators_cope_with_offsets_and_units_or_warn():
 def test_news20_on_ten_agents_sends_little():
     result = simulate("--data news20.bz2 --positive-label 1 --method dpg-vr --tol 1e-6")
     assert result.info["stopped"] == "tol"
-    assert result.info["final"]["bytes_sent"] + result.info["monitoring_bytes"] < 1.2e9
+    assert result.info["final"]["bytes_sent"] + result.info["monitoring_bytes"] < 150e6
     assert result.objective == pytest.approx(optimum("news20.bz2"), abs=1e-9)

@@ -42,13 +42,13 @@ BUSY = """
 from pathlib import Path
 import numpy as np
 from dprr_mpi.common import files
-from dprr_mpi.kernels.columns import dense_gram
+from dprr_mpi.kernels.dense import add_gram
 files._machine = lambda: "0" * 8
 files.BEAT_SECONDS = 0.01
-rows = np.zeros((20_000, 3000))  # pages that are only read cost no memory
+rows = np.zeros((200_000, 3000))  # pages that are only read cost no memory
 with files.locked(Path("lock"), 0):
     print(flush=True)
-    dense_gram(rows, np.ones(len(rows)), np.zeros((3000, 3000)))
+    add_gram(rows, np.ones(len(rows)), np.zeros((3000, 3000)))
 """
 
 

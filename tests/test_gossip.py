@@ -10,10 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dprr_mpi import InputError, load_result, train_simulated
-from dprr_mpi.network.neighbours import Neighbours
+from dprr_mpi.network.neighbours import make_exchange
 from dprr_mpi.network.simulated import SimulatedNetwork
 from dprr_mpi.network.topology.catalogue import make_schedule
-from dprr_mpi.network.topology.rounds import make_rule
 from dprr_mpi.results.plots.graphs import draw_schedule
 from support import METHODS, ON_FIXED_GRAPHS, assert_same_run, problem, run, simulate, stop_at
 
@@ -26,7 +25,7 @@ def exchange(topology, m, rounds, drop_rate=0.0):
     """Return the matrix that one exchange applies, and the network after it."""
     network, matrix = SimulatedNetwork(m), np.eye(m)
     network.schedule = make_schedule(topology, m, 0, drop_rate)
-    Neighbours(network, make_rule(rounds, network.schedule))(matrix, 1)
+    make_exchange(network, rounds)(matrix, 1)
     return matrix, network
 
 
@@ -79,22 +78,15 @@ def test_the_spectrum_is_lapacks(name, m):
     assert high - 1e-12 <= schedule.spectrum.highest <= high + slack
 
 
-# When dpg-vr turns to Newton's steps depends on what an exchange costs, so it has its own test.
 @pytest.mark.parametrize("method", sorted({*METHODS, *ON_FIXED_GRAPHS} - {"dpg-vr"}))
-def test_with_chebyshev_every_method_runs_as_on_the_complete_graph(method):
+@pytest.mark.parametrize("rounds", ["chebyshev:1e-13", "exact"])
+def test_with_a_true_mean_every_method_runs_as_on_the_complete_graph(method, rounds):
+    topology = one_way([[[k, (k + 1) % 6] for k in range(6)]], 6) if rounds == "exact" else "ring"
     settings = {"agents": 6, "method": method, "epochs": 6, "step": 0.1, "batch_size": 5}
-    fast = train_simulated(*problem(), topology="ring", rounds="chebyshev:1e-13", **settings)
+    fast = train_simulated(*problem(), topology=topology, rounds=rounds, **settings)
     exact = train_simulated(*problem(), topology="complete", rounds=1, **settings)
     assert abs(exact.x).max() > 0.01
     np.testing.assert_allclose(fast.x, exact.x, atol=1e-9)
-
-
-def test_dpg_vr_saves_rounds_with_chebyshev():
-    flags = "--data synthetic:600 --topology ring --method dpg-vr --gap 1e-8 --rounds"
-    plain, fast = (simulate(f"{flags} {rule}:1e-3", 30) for rule in ("tol", "chebyshev"))
-    assert fast.info["stopped"] == "gap"
-    assert fast.objective == pytest.approx(plain.objective, rel=1e-8)
-    assert fast.info["final"]["rounds"] < plain.info["final"]["rounds"] / 4
 
 
 @pytest.mark.parametrize(
@@ -152,15 +144,13 @@ def test_digraphs_in_a_list_or_from_a_function_are_the_files_schedule():
         assert_same_run(result, expected)
 
 
-@pytest.mark.parametrize("method", sorted({*METHODS, *ON_FIXED_GRAPHS} - {*ON_PUSH_SUM}))
+@pytest.mark.parametrize("method", sorted({*METHODS, *ON_FIXED_GRAPHS} - {*ON_PUSH_SUM, "dpg-vr"}))
 def test_the_other_methods_refuse_push_sum_by_name(method):
     with pytest.raises(InputError, match=f"^{method} needs .*directed"):
         train_simulated(*problem(), agents=5, method=method, topology=one_way())
 
 
-def test_push_sum_refuses_cross_validation_and_warns_of_a_fixed_count():
-    with pytest.raises(InputError, match="--lam cv runs dpg-vr, which needs doubly stochastic"):
-        train_simulated(*problem(), agents=5, lam="cv", topology=one_way())
+def test_push_sum_warns_of_a_fixed_count():
     with pytest.warns(UserWarning, match="--rounds 1 may favour"):
         train_simulated(*problem(), agents=5, rounds=1, epochs=2, topology=one_way())
 

@@ -100,7 +100,8 @@ def test_the_iterates_do_not_change_and_latency_adds_up(method):
     own = timed.metrics["modelled_method_seconds"] / 1000
     assert own == pytest.approx(timed.metrics["rounds"], abs=0.1)
     waits = np.round(timed.metrics["modelled_seconds"] / 1000) - timed.metrics["rounds"]
-    assert set(np.diff(waits)) <= {2, 3, 4, 5}  # one or two sums an epoch, up and down
+    # One or two sums an epoch, up and down. Those of dpg-vr serve its metrics too.
+    assert set(np.diff(waits)) <= ({-1, 0, 1} if method == "dpg-vr" else {2, 3, 4, 5})
 
 
 def test_the_clocks_outlive_a_stop_and_are_drawn():
@@ -110,8 +111,8 @@ def test_the_clocks_outlive_a_stop_and_are_drawn():
         simulate(f"{flags} --link 1s,1Tbit --out out --resume", 4)
     assert "modelled " in call(module("simulate", f"{flags} --agents 4 --out out --resume")).stdout
     whole, resumed = simulate(flags, 4).info, load_result("out").info
-    # The stopped epoch is measured twice.
-    assert resumed["seconds"]["modelled"] == pytest.approx(whole["seconds"]["modelled"], abs=4100)
+    # The stopped epoch is measured twice, and the agents meet for its checkpoint.
+    assert resumed["seconds"]["modelled"] == pytest.approx(whole["seconds"]["modelled"], abs=6100)
     call(module("plot", "out --x modelled --optimum 0"))
     assert Path("plot.png").exists()
     simulate("--data synthetic:120 --epochs 2 --out plain", 4)

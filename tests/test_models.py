@@ -17,7 +17,6 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor
 from dprr_mpi import InputError, load_result, minimize_simulated, train_simulated
 from dprr_mpi.data import dataset
 from dprr_mpi.estimators import DPRRClassifier
-from dprr_mpi.methods.dpg_vr import newton
 from support import (
     METHODS,
     assert_same_run,
@@ -275,13 +274,3 @@ def test_softmax_weights_and_a_chosen_lam_have_the_same_bits_on_ranks():
     assert "AUC" in run(3, f"{flags} --out out").stdout
     assert_same_run(ours := load_result("out"), theirs := simulate(flags, 3))
     assert (ours.info["path"], ours.info["final"]) == (theirs.info["path"], theirs.info["final"])
-
-
-def test_a_block_for_each_class_reaches_the_same_optimum(monkeypatch):
-    a, codes = classes(6, rows=200)
-    settings = {"lam": 1e-3, "intercept": True} | EXACT | {"gap": 1e-7}
-    whole = train_simulated(a * np.geomspace(1, 30, 7) + 5, codes, **settings)
-    monkeypatch.setattr(newton, "MOST_ENTRIES", 20)
-    blocks = train_simulated(a * np.geomspace(1, 30, 7) + 5, codes, **settings)
-    assert blocks.info["final"]["gradients"] > 2 * whole.info["final"]["gradients"]
-    assert blocks.objective == pytest.approx(whole.objective, rel=1e-6)

@@ -58,10 +58,14 @@ def test_a_loss_has_the_slope_curvature_conjugate_and_least_value_of_its_values(
     rises, bends = zip(*(np.subtract(*pair) for pair in _around(row, steps)), strict=True)
     np.testing.assert_allclose(slopes, np.array(rises) / 2e-6, atol=1e-6)
 
-    (hessian,) = loss.hessians(row.shard, row.shaped(z), row.shaped(slopes), [np.arange(len(z))], 0)
-    np.testing.assert_allclose(np.tril(hessian), np.tril(bends) / 2e-6, atol=1e-6)
+    slots = np.arange(len(z))
+    hessian = loss.hessian(row.shard, row.shaped(z), row.shaped(slopes), slots, damping=0)
+    bends = np.array(bends) / 2e-6
+    np.testing.assert_allclose(np.triu(hessian.matrix()), np.triu(bends), atol=1e-6)
+    np.testing.assert_allclose(hessian.times(z), bends @ z, atol=1e-5)
+    np.testing.assert_allclose(hessian.diagonal(), np.diag(bends), atol=1e-6)
     if loss.curvature_factors(Alone(), [row.shard]) is None:
-        assert np.linalg.eigvalsh(hessian).max() <= loss.smoothness
+        assert np.linalg.eigvalsh(bends).max() <= loss.smoothness + 1e-6
 
     # Fenchel's inequality is tight at the slope, and the least value is minus the conjugate at 0.
     assert loss.conjugate(row.shaped(slopes), y) == pytest.approx(slopes @ z - value, abs=1e-9)
@@ -109,6 +113,23 @@ def test_a_penalty_has_the_prox_threshold_and_dual_of_its_values(name, v, other,
         assert p == pytest.approx(np.clip(shrunk, form.lower, form.upper))
 
 
+@pytest.mark.parametrize("name", PENALTIES)
+@given(seed=st.integers(0, 10**6))
+def test_a_prox_takes_a_step_for_each_entry_and_has_its_slope(name, seed):
+    penalty, random = penalty_named(name), np.random.default_rng(seed)
+    v, changes, steps = (
+        random.normal(size=7),
+        random.normal(size=(2, 7)),
+        10 ** random.normal(size=7),
+    )
+    p = penalty.prox(v, steps)
+    np.testing.assert_allclose(penalty.prox(p + (v - p) / steps, 1.0), p, atol=1e-9)
+    moved = [penalty.prox(v + 1e-8 * change, steps) - p for change in changes]
+    np.testing.assert_allclose(
+        penalty.prox_slope(v, steps)(changes), np.divide(moved, 1e-8), atol=1e-4
+    )
+
+
 def test_a_part_that_is_not_whole_is_refused_by_name(monkeypatch):
     class Bare(ScalarLoss, SmoothLoss):
         name = "bare"
@@ -121,7 +142,7 @@ def test_a_part_that_is_not_whole_is_refused_by_name(monkeypatch):
 
     for kind, lacking in (
         (Bare, "conjugate, least, predict, score_terms, second_derivatives"),
-        (Unlabelled, "bounded_slope, label_range, smoothness, task"),
+        (Unlabelled, "bounded_slope, label_range, reaches_least, smoothness, task"),
         (Uncompiled, "a kernel"),
     ):
         monkeypatch.setitem(LOSSES, "bare", kind)

@@ -127,7 +127,7 @@ assert ours.info["search"] == theirs.info["search"] and np.array_equal(ours.mean
 def test_ranks_start_from_rank_0_and_give_the_simulators_bits():
     call(
         [*mpirun(2), sys.executable, "-c", ON_RANKS],
-        env=os.environ | {"PYTHONPATH": str(ROOT / "tests")},
+        env=os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), str(ROOT)])},
     )
 
 

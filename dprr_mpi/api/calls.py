@@ -10,13 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 from dprr_mpi.common import values
 from dprr_mpi.common.settings import JobSettings, Settings
-from dprr_mpi.job.advice import advise, unconverged
+from dprr_mpi.job.advice import advise
 from dprr_mpi.job.assembly import Assembly
 from dprr_mpi.job.custom import Custom
 from dprr_mpi.job.running import Listener, run_job
 from dprr_mpi.job.training import Training
+from dprr_mpi.job.verdict import warnings_after
 from dprr_mpi.network.base import Network
 from dprr_mpi.results.folder import load_result
+from dprr_mpi.results.record import FINISHED
 from dprr_mpi.results.result import Result
 
 if TYPE_CHECKING:
@@ -77,7 +79,8 @@ def call(network: Network, settings: Settings, custom: Custom) -> Result:
     listener = _Warner() if network.leads else Listener()
     outcome = run_job(network, settings, custom, listener, wish, save=bool(settings.job.out))
     if outcome.result:
-        if network.leads and (note := unconverged(outcome.result.info)):
-            _warn(note)
+        if network.leads and outcome.result.info["stopped"] in FINISHED:
+            for note in warnings_after(outcome.result.info):
+                _warn(note)
         return outcome.result
     return network.from_leader(load_result(str(outcome.path)) if network.leads else None)  # type: ignore[return-value]

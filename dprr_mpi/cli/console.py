@@ -7,11 +7,12 @@ from pathlib import Path
 from dprr_mpi.cli import describing, idle
 from dprr_mpi.cli.progress import Loading, Progress, say
 from dprr_mpi.data.source import Source
-from dprr_mpi.job.advice import advise, unconverged
+from dprr_mpi.job.advice import advise
 from dprr_mpi.job.assembly import Assembly
 from dprr_mpi.job.metrics import Metrics
 from dprr_mpi.job.running import Listener, Outcome
 from dprr_mpi.job.training import Training
+from dprr_mpi.job.verdict import warnings_after
 from dprr_mpi.results.record import FINISHED, Record
 
 
@@ -66,5 +67,5 @@ class Console(Listener):
             say(describing.how_to_go_on(info, outcome.path))
             return
         _table(describing.summary(info, outcome.result.x_mean.size) | {"result": str(outcome.path)})
-        if note := unconverged(info):
+        for note in warnings_after(info):
             self.warn(note)

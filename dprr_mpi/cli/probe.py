@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dprr_mpi.cli.flags import Parser
 from dprr_mpi.cli.ranks import on_ranks
 from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.links import as_latency
 from dprr_mpi.network import probing
 from dprr_mpi.network.base import Network
 
@@ -33,7 +34,9 @@ def _probe(network: Network) -> int:
             print(f"rank 0 on {hosts[0]} to rank {peer} on {hosts[peer]}: {link}")
         for doubt in _doubts(network):
             print(f"warning: {doubt}", file=sys.stderr, flush=True)
-        print(f"--link {probing.as_links(hosts, found)}")
+        links = probing.as_links(hosts, found)
+        print(f"for dpg-vr and --lam cv: --latency {as_latency(links.between.latency)}")
+        print(f"--link {links}")
     return 0
 
 

@@ -19,11 +19,9 @@ class Link(NamedTuple):
     rate: float  # in bytes a second
 
     def __str__(self) -> str:
-        unit = "ms" if self.latency >= 1e-4 else "us"
         bits = 8 * self.rate
         prefix = "G" if bits >= 1e9 else "M" if bits >= 1e6 else "k"
-        sizes = (float(f"{x:.3g}") for x in (self.latency / _TIMES[unit], bits / _PREFIXES[prefix]))
-        return f"{next(sizes):g}{unit},{next(sizes):g}{prefix}bit"
+        return f"{as_latency(self.latency)},{float(f'{bits / _PREFIXES[prefix]:.3g}'):g}{prefix}bit"
 
 
 class Links(NamedTuple):
@@ -44,6 +42,19 @@ def _link(latency: str, unit: str, rate: str, prefix: str, what: str) -> Link:
     if not (link.latency < math.inf and 0 < link.rate < math.inf):
         raise ValueError(_EXPECTED)
     return link
+
+
+def parse_latency(text: str) -> float:
+    """Return seconds."""
+    match = re.fullmatch(rf"{_NUMBER}({'|'.join(_TIMES)})", text.replace(" ", ""))
+    if not match or math.isinf(float(match[1])):
+        raise ValueError("expected a time with its unit, such as 10ms or 50us")
+    return float(match[1]) * _TIMES[match[2]]
+
+
+def as_latency(seconds: float) -> str:
+    unit = "ms" if seconds >= 1e-4 else "us"
+    return f"{float(f'{seconds / _TIMES[unit]:.3g}'):g}{unit}"
 
 
 def parse_links(text: str) -> Links:

@@ -155,6 +155,12 @@ class MethodSettings:
     tol: float | None = option(
         None, values.positive, "EPS", "stop once the prox-gradient residual is below this"
     )
+    latency: str | None = option(
+        None,
+        values.latency,
+        "TIME",
+        "what a round takes, as in 10ms; dpg-vr saves rounds on slow links (default: 20us)",
+    )
     polish: bool = switch("with dpg-vr and --tol, finish any Newton steps that are under way")
     gap: float | None = option(
         None,
@@ -179,8 +185,8 @@ class NetworkSettings:
         None,
         values.rounds,
         "RULE",
-        "per epoch: linear (t in epoch t), a number, tol:EPS, or chebyshev:EPS on a fixed "
-        "undirected graph (default: the method's own)",
+        "per epoch: linear (t in epoch t), a number, exact (the exact mean), tol:EPS, or "
+        "chebyshev:EPS on a fixed undirected graph (default: the method's own)",
     )
     drop_rate: float = option(0.0, values.below_one, "P", "chance that a link fails in a round")
 

@@ -3,7 +3,10 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from dprr_mpi.common.arrays import Array
+from dprr_mpi.common.group import Group
 
 
 class State(NamedTuple):
@@ -20,10 +23,17 @@ class Stateful(Protocol):
         """Become as before the first epoch."""
 
     def export(self, k: int) -> State:
-        """Return the state of local agent k. A count for the whole process goes to its first."""
+        """Return the state of local agent k. The agents' shares of a count add up to it."""
 
     def restore(self, states: list[State]) -> None:
         """Take the local agents' states."""
+
+
+def pooled_count(group: Group, states: list[State], name: str) -> int:
+    """Add up a count of which each agent's state has a share."""
+    shares = np.zeros((len(group.agents), 1))
+    shares[0] = sum(state.numbers.get(name, 0) for state in states)
+    return int(group.sum(shares).item())
 
 
 def merged(states: Iterable[State]) -> State:

@@ -105,9 +105,11 @@ def rounds(value: Any) -> str:
     if name in ("tol", "chebyshev"):
         return f"{name}:{_open_fraction(tolerance)!r}"
     try:
-        return "linear" if value == "linear" else str(whole(0)(value))
+        return str(value) if value in ("linear", "exact") else str(whole(0)(value))
     except ValueError:
-        raise ValueError("expected linear, a whole number, tol:EPS or chebyshev:EPS") from None
+        raise ValueError(
+            "expected linear, exact, a whole number, tol:EPS or chebyshev:EPS"
+        ) from None
 
 
 def partition(value: Any) -> str:
@@ -135,6 +137,13 @@ def link(value: Any) -> str:
     from dprr_mpi.common.links import parse_links
 
     parse_links(text(value))
+    return str(value)
+
+
+def latency(value: Any) -> str:
+    from dprr_mpi.common.links import parse_latency
+
+    parse_latency(text(value))
     return str(value)
 
 

@@ -116,17 +116,6 @@ class Rows:
                 total = totals[-1]
         return lengths
 
-    def gram(self, weights: Floats) -> Floats:
-        """Return sum_i weights[i] a_i a_i', of which only the lower triangle is filled."""
-        from dprr_mpi.kernels.columns import dense_gram, sparse_gram
-
-        result = np.zeros((self.width, self.width))
-        if self.indptr is None:
-            dense_gram(self.entries, weights, result)
-        else:
-            sparse_gram(self.indptr, self.indices, self.values, weights, result)
-        return result
-
     def with_width(self, width: int) -> "Rows":
         """Widen sparse rows, or drop their columns from `width` on."""
         if self.indptr is None or self.width <= width:

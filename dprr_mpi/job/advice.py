@@ -1,6 +1,5 @@
-"""Things worth saying once, before a run or after it."""
+"""Things worth saying once, before a run."""
 
-import math
 import shlex
 
 import numpy as np
@@ -8,17 +7,17 @@ import numpy as np
 from dprr_mpi.common.wording import counted, joined
 from dprr_mpi.data.readers import paths
 from dprr_mpi.job.assembly import Assembly
-from dprr_mpi.results.record import Record
+from dprr_mpi.network.neighbours import EXACT
 
 MANY_ROUNDS = 500_000
-FAR, ROUNDING = 0.005, 1e-12  # shares of the objective, and of that at the start
 MANY_BYTES = 2**28  # read for nothing by all ranks together
 
 
 def advise(run: Assembly) -> list[str]:
     notes = [*run.notes, *run.data.notes, *(run.test.notes if run.test else ())]
     notes += filter(None, (_scale(run), _rounds(run), _push_sum(run)))
-    notes += filter(None, [run.method.caveat(run.network.schedule)])
+    if run.rounds != EXACT and (caveat := run.method.caveat(run.network.schedule)):
+        notes.append(caveat)
     return notes + _files(run)
 
 
@@ -38,28 +37,6 @@ def _files(run: Assembly) -> list[str]:
             "reads only its own share, which is best if the rows are in no particular order"
         )
     return notes
-
-
-def unconverged(info: Record) -> str | None:
-    """Speaks only if a lower objective was found, so it raises no false alarm."""
-    if "lowest_objective_found" not in info:
-        return None
-    flags = info["flags"]
-    objective = info["final"]["objective"]
-    lowest = info["lowest_objective_found"]
-    if objective - lowest <= max(FAR * abs(lowest), ROUNDING * abs(info["objective_at_start"])):
-        return None
-    remedies = ["a smaller --tol" if info["stopped"] == "tol" else "more --epochs"]
-    if flags["method"] != "dpg-vr":
-        remedies.append("--method dpg-vr")
-    if not flags["scale"]:
-        remedies.append("--scale")
-    excess = (objective - lowest) / abs(lowest) if lowest else math.inf
-    size = f"{excess:.1%} above" if excess < 10 else "many times"
-    return (
-        f"the run ended short of the optimum: its objective, {objective:.6g}, is {size} the "
-        f"{lowest:.6g} that a few more steps found; try {' or '.join(remedies)}"
-    )
 
 
 def _scale(run: Assembly) -> str | None:
@@ -82,7 +59,7 @@ def _push_sum(run: Assembly) -> str | None:
         return None
     return (
         f"push-sum weighs the agents alike only in the limit, so --rounds {run.rounds} may favour "
-        "some agents' rows and miss the optimum; use linear or tol:EPS"
+        "some agents' rows and miss the optimum; use linear, exact or tol:EPS"
     )
 
 
@@ -92,6 +69,6 @@ def _rounds(run: Assembly) -> str | None:
     if run.rounds != "linear" or rounds < MANY_ROUNDS or run.network.size == 1:
         return None
     return (
-        f"t rounds in epoch t add up to {rounds:,}; --rounds tol:1e-12 gives the same answer with "
-        "fewer, and far fewer with --topology finite-time"
+        f"t rounds in epoch t add up to {rounds:,}; --rounds exact gives the same answer with "
+        "far fewer"
     )

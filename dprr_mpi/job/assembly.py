@@ -21,12 +21,10 @@ from dprr_mpi.job.models import Model, linear_model
 from dprr_mpi.job.training import Training
 from dprr_mpi.methods import find_method
 from dprr_mpi.methods.base import Method
-from dprr_mpi.methods.dpg_vr import DpgVr
-from dprr_mpi.methods.needs import FIXED, UNDIRECTED, check_needs
+from dprr_mpi.methods.needs import EXACT_SUMS, FIXED, UNDIRECTED, check_needs
 from dprr_mpi.network.base import Network
-from dprr_mpi.network.neighbours import Neighbours
+from dprr_mpi.network.neighbours import EXACT, make_exchange
 from dprr_mpi.network.topology.catalogue import make_schedule
-from dprr_mpi.network.topology.rounds import make_rule
 from dprr_mpi.problem.penalties.built_in import find_penalty
 from dprr_mpi.results.folder import load_result
 
@@ -154,15 +152,13 @@ def assemble(
     )
     if settings.model.lam == "cv" and (custom.penalty is not None or not model.problem.is_linear):
         raise InputError("--lam cv needs a linear model and a built-in penalty")
-    rounds = settings.network.rounds or kind.rounds
-    check_needs(settings.method.method, kind.needs, model.problem, schedule)
-    if settings.model.lam == "cv":
-        check_needs("--lam cv runs dpg-vr, which", DpgVr.needs, model.problem, schedule)
+    rounds = EXACT if EXACT_SUMS in kind.needs else settings.network.rounds or kind.rounds
+    check_needs(settings.method.method, kind.needs, model.problem, schedule, rounds)
     if rounds.startswith("chebyshev:"):
-        check_needs(f"--rounds {rounds}", (UNDIRECTED, FIXED), model.problem, schedule)
+        check_needs(f"--rounds {rounds}", (UNDIRECTED, FIXED), model.problem, schedule, rounds)
     if settings.method.gap:
         model.problem.check_has_gap()
-    method = kind(model.problem, Neighbours(network, make_rule(rounds, schedule)), settings.method)
+    method = kind(model.problem, make_exchange(network, rounds), settings.method)
     return Assembly(
         network, settings, custom, model, method, rounds, checksums | model.checksums, notes
     )

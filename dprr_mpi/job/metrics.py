@@ -4,6 +4,7 @@ On a wide problem the sums cover only the entries that matter: the non-zeros, an
 gradient on some agent is large enough for the mean gradient to move them.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
@@ -31,18 +32,13 @@ class Goals(NamedTuple):
 
 class Meter:
     def __init__(self, network: Network, problem: Problem, scorer: Scorer | None) -> None:
-        self._network, self._problem, self._scorer = network, problem, scorer
+        self._network, self._problem, self.scorer = network, problem, scorer
 
     def objective(self, x: Floats) -> float:
         """Return F at a vector that all agents know."""
         problem = self._problem
-        return self._objective(problem, x, problem.sums(problem.for_each_agent(x)))
-
-    def _objective(self, problem: Problem, x: Floats, sums: Floats) -> float:
+        sums = problem.sums(problem.for_each_agent(x))
         return self._network.sum(sums).item() / problem.total + problem.penalty_value(x)
-
-    def reported_objective(self, report: Report) -> float:
-        return self._objective(report.problem, report.x, report.losses / self._problem.weight)
 
     def mean(self, x: Floats) -> Floats:
         if x.shape[1] < WIDE:
@@ -61,44 +57,54 @@ class Meter:
         return {name: [next(totals) for _ in part[0]] for name, part in parts.items()}
 
     def measure(self, x: Floats, goals: Goals, report: Report | None = None) -> Metrics:
-        """A `report` from the method spares the mean and a pass over the rows."""
-        network, problem, agents = self._network, self._problem, len(x)
-        gradients = None
+        """A `report` from the method spares the sums, and a pass over the rows."""
         if report:
-            mean, consensus, losses = x[0], np.zeros((agents, 1)), report.losses / problem.weight
+            mean, metrics = x[0], self._reported(x[0], report)
+            gradients = cache(report.whole_gradients)
         else:
-            mean = self.mean(x)
-            gradients = np.zeros(x.shape) if any(goals) else None
-            consensus = row_inner(x - mean, x - mean)
-            losses = problem.sums(problem.for_each_agent(mean), gradients)
-        counts = np.zeros((agents, 2))
-        counts[0] = network.bytes_sent, problem.gradients
-        test = self._scorer.sums(mean) if self._scorer else np.empty((agents, 0))
-        totals = self._totals(counts=counts, loss=losses, consensus=consensus, test=test)
-        view, weights = (report.problem, report.x) if report else (problem, mean)
+            mean, sums = self.mean(x), np.zeros(x.shape) if any(goals) else None
+            metrics = self._measured(x, mean, sums)
+            gradients = cache(lambda: self._problem.weight * np.asarray(sums))
+        if any(goals):
+            metrics |= self._certificates(mean, gradients, goals, report, metrics["objective"])
+        return metrics
+
+    def _measured(self, x: Floats, mean: Floats, gradients: Floats | None) -> Metrics:
+        problem = self._problem
+        work = np.zeros((len(x), 1))
+        work[0] = problem.work.local
+        totals = self._totals(
+            work=work,
+            loss=problem.sums(problem.for_each_agent(mean), gradients),
+            consensus=row_inner(x - mean, x - mean),
+            test=self.scorer.sums(mean) if self.scorer else work[:, :0],
+        )
+        objective = totals["loss"][0] / problem.total + problem.penalty_value(mean)
+        weights, consensus = mean[: problem.features], totals["consensus"][0]
+        return self._row(objective, consensus, weights, int(totals["work"][0]), totals["test"])
+
+    def _reported(self, x: Floats, report: Report) -> Metrics:
+        problem, test = self._problem, report.riders
+        if test is None:
+            test = self._network.sum(self.scorer.sums(x)) if self.scorer else np.empty(0)
+        work = problem.work.local // sum(problem.sizes) * problem.total
+        weights = report.x[: report.problem.features]
+        return self._row(report.objective, 0.0, weights, work, test.tolist())
+
+    def _row(
+        self, objective: float, consensus: float, weights: Floats, work: int, test: list[float]
+    ) -> Metrics:
         metrics = {
-            "objective": totals["loss"][0] / problem.total + view.penalty_value(weights),
-            "consensus": totals["consensus"][0],
-            "nonzeros": int(np.count_nonzero(weights[: view.features])),
-            "rounds": network.clock,
-            "bytes_sent": int(totals["counts"][0]),
-            "gradients": int(totals["counts"][1]),
+            "objective": objective,
+            "consensus": consensus,
+            "nonzeros": int(np.count_nonzero(weights)),
+            "rounds": self._network.clock,
+            "bytes_sent": self._network.bytes_sent,
+            "gradients": self._problem.work.earlier + work,
         }
-        if self._scorer:
-            metrics |= zip(self._scorer.names, self._scorer.scores(totals["test"]), strict=True)
-        if not any(goals):
-            return metrics
-
-        @cache
-        def own() -> Floats:
-            """The gradients of the f_j."""
-            if report is None or gradients is not None:
-                return np.asarray(problem.weight * np.asarray(gradients))
-            if report.problem is not problem:
-                return problem.anchor_gradients(report.rows)
-            return report.gradients
-
-        return metrics | self._certificates(mean, own, goals, report, metrics["objective"])
+        if self.scorer:
+            metrics |= zip(self.scorer.names, self.scorer.scores(test), strict=True)
+        return metrics
 
     @property
     def _is_sparse(self) -> bool:
@@ -126,11 +132,12 @@ class Meter:
         objective: float,
     ) -> Metrics:
         problem = self._problem
-        whole = cache(lambda: self._gradient(x, own()))
+        known = report.gradient if report and report.problem is problem else None
+        whole = cache(lambda: self._gradient(x, own()) if known is None else known)
         if goals.exact or not (report or self._is_sparse):
             estimate = problem, x, whole()
-        elif report and report.estimate is not None:
-            estimate = report.problem, report.x, report.estimate
+        elif report and report.gradient is not None:
+            estimate = report.problem, report.x, report.gradient
         else:
             estimate = problem, x, self._gradient(x, own(), everywhere=False)
         found = {}
@@ -141,7 +148,8 @@ class Meter:
         if goals.gap:
             from dprr_mpi.problem.duality import least_gap
 
-            if goals.exact or least_gap(*estimate) <= goals.gap * abs(objective):
+            size = problem.excess_over_least(objective)
+            if goals.exact or least_gap(*estimate) <= goals.gap * size:
                 gap = problem.duality_gap(x, lambda own: self._gradient(x, own))
-                found["duality_gap"] = gap
+                found["duality_gap"] = gap and (gap / size if size else math.inf)
         return found

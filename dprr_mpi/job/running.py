@@ -15,7 +15,7 @@ from dprr_mpi.common.group import from_each
 from dprr_mpi.common.settings import Settings
 from dprr_mpi.common.state import State, merged
 from dprr_mpi.data.source import Source
-from dprr_mpi.job import summary
+from dprr_mpi.job import summary, verdict
 from dprr_mpi.job.assembly import Assembly, assemble
 from dprr_mpi.job.custom import Custom
 from dprr_mpi.job.metrics import Metrics
@@ -152,7 +152,7 @@ class _Job:
         wish: Callable[[], str | None],
         searching: float,
     ) -> Outcome:
-        run, job = self._run, self._job
+        run = self._run
         self._info["step"] = training.method.step
         first = training.epoch
         if self._output:
@@ -165,12 +165,37 @@ class _Job:
         observers = Observers(
             self._record, listener.progress, wish, lambda: self._save(training), run.custom.callback
         )
-        reason = training.run(observers, job.metrics_every, job.checkpoint_every)
+        reason, findings = self._train_and_check(training, observers)
         before = {"load": run.model.load_seconds, "setup": setup, "search": searching}
         info = self._info | {"stopped": reason}
         mean, average = summary.conclude(run, training, info, before)
+        if findings:
+            info["lowest_objective_found"] = min(findings.lowest, info["final"]["objective"])
+            info["separable"] = findings.is_separable
         outcome = self._finish(info, training.method.x, mean, average)
         return outcome._replace(is_stuck=training.epoch == first and reason not in FINISHED)
+
+    def _train_and_check(
+        self, training: Training, observers: Observers
+    ) -> tuple[str, verdict.Findings | None]:
+        """A residual may be small far from the optimum, so --tol needs the check to agree."""
+        job, problem = self._job, self._run.model.problem
+        while True:
+            reason = training.run(observers, job.metrics_every, job.checkpoint_every)
+            if reason not in ("epochs", "tol") or not problem.is_repeatable:
+                return reason, None
+            last, mean = training.last_metrics, training.meter.mean(training.method.x)
+            passes = max(training.epoch, int(last["gradients"]) // problem.total)
+            findings = verdict.look_nearby(self._network, problem, mean, passes)
+            ceiling = max(
+                verdict.acceptable(findings.lowest, problem.least, training.baseline),
+                findings.lowest + verdict.allowed_by(training.method.settings.tol or 0.0, problem),
+            )
+            if findings.is_separable or last["objective"] <= ceiling:
+                return reason, findings
+            if training.epoch >= training.method.settings.epochs:
+                return "epochs", findings
+            training.ceiling = ceiling
 
     def _finish(self, info: Record, x: Floats, mean: Floats, average: Floats) -> Outcome:
         iterates = summary.all_iterates(self._network, x)

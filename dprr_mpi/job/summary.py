@@ -41,6 +41,7 @@ def describe(run: Assembly) -> Record:
         "model": folder.describe_schema(run.data.schema),
         "columns": run.data.summary,
         "formats": {"data": run.data.formats, "test_data": run.test.formats if run.test else ()},
+        "least_objective": run.model.problem.least,
         "checksums": run.checksums,
         "versions": versions,
         "mpi_library": network.library,
@@ -71,15 +72,9 @@ def conclude(
     info["objective_at_x_avg"] = meter.objective(average)
     info["objective_at_start"] = training.baseline
     info["residual_at_zero"] = meter.measure(origin, Goals(exact=True))["residual"]
-    if problem.is_linear and info["stopped"] in ("epochs", "tol"):
-        from dprr_mpi.job.verdict import lowest_objective_nearby
-
-        passes = max(training.epoch, int(final["gradients"]) // problem.total)
-        lowest = lowest_objective_nearby(network, problem, mean, passes)
-        info["lowest_objective_found"] = min(lowest, final["objective"])
-    summed = np.zeros((len(x), 1))
-    summed[0] = network.bytes_summed + sum(map(_packed_bytes, x[network.leads :]))
-    info["monitoring_bytes"] = int(network.sum(summed).item())
+    packed = np.zeros((len(x), 1))
+    packed[0] = sum(map(_packed_bytes, x[network.leads :]))
+    info["monitoring_bytes"] = int(network.sum(packed).item()) + network.bytes_summed
     return mean, average
 
 

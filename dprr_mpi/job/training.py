@@ -68,15 +68,20 @@ class Training:
         self.origin = origin = problem.prox(problem.origin[None], 1.0)[0]
         report = self.insight.report()
         start = self.method.x[0] if report else meter.mean(self.method.x)
-        self.baseline = meter.reported_objective(report) if report else meter.objective(start)
+        self.baseline = report.objective if report else meter.objective(start)
         if not np.array_equal(origin, start):
             self.baseline = max(self.baseline, meter.objective(origin))
         self._began: float | None = None
+        self.ceiling = math.inf  # --tol counts only at a lower objective
+        self.last_metrics: Metrics = {}  # that were recorded
 
     @np.errstate(all="ignore")  # overflow is reported once, as divergence
     def run(self, observers: Observers, metrics_every: int, checkpoint_every: int) -> str:
         """Train until there is a reason to stop, and return it."""
-        clocks, self._began = self.network.clocks, perf_counter() - self.seconds["train"]
+        settings, clocks = self.method.settings, self.network.clocks
+        if self.meter.scorer and (metrics_every == 1 or settings.tol or settings.gap):
+            self.insight.carry(self.meter.scorer.sums)
+        self._began = perf_counter() - self.seconds["train"]
         try:
             with clocks.in_training() if clocks else nullcontext():
                 reason = self._epochs(observers, metrics_every, checkpoint_every)
@@ -108,7 +113,12 @@ class Training:
         is_due = bool(metrics_every) and self.epoch % metrics_every == 0
         reason = "epochs" if self.epoch >= settings.epochs else None
         metrics = self.measure() if is_due or reason or settings.tol or settings.gap else None
-        if metrics and settings.tol and metrics["residual"] < settings.tol:
+        if (
+            metrics
+            and settings.tol
+            and metrics["residual"] < settings.tol
+            and metrics["objective"] <= self.ceiling
+        ):
             is_polishing = settings.polish and self.insight.is_finishing
             reason = None if is_polishing and reason is None else "tol"
         # Only some epochs have a duality gap, so it is no column of the metrics.
@@ -118,7 +128,8 @@ class Training:
             now = Epoch(self.epoch, self.network.agents, self.shaped(self.method.x.copy()), metrics)
             if any(from_each(self.network, bool(observers.callback(now)))) and reason is None:
                 reason, metrics = "callback", metrics or self.measure()
-        if metrics and (is_due or reason):
+        if metrics and (is_due or reason) and self.last_metrics.get("epoch") != self.epoch:
+            self.last_metrics = metrics
             with self._timing("metrics"):
                 observers.record(metrics)
         if metrics and reason and metrics["objective"] > DIVERGED_FROM * self.baseline > 0:
@@ -172,6 +183,7 @@ class Training:
             self.network.clocks.read()
         seconds = self.seconds | {"train": self.elapsed}
         shared = {"epoch": self.epoch, "baseline": self.baseline, "seconds": seconds}
+        shared["ceiling"] = self.ceiling
         parts = [*self._parts, self.insight]
         return [
             merged([State(shared, {"x_sum": x_sum}), *(part.export(k) for part in parts)])
@@ -190,4 +202,5 @@ class Training:
 
     def restore(self, states: list[State]) -> None:
         self.go_on_from(states)
+        self.ceiling = states[0].numbers.get("ceiling", math.inf)
         self.insight.restore(states)

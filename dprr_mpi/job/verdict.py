@@ -1,19 +1,127 @@
-"""Looks for evidence that a run has ended short of the optimum: a point with a lower objective."""
+"""Judges a finished run: whether it met its goal, and whether a lower objective is near."""
 
-from typing import cast
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from dprr_mpi.common.arrays import Floats
-from dprr_mpi.methods.dpg_vr import costs, solve
+from dprr_mpi.common.links import as_latency
+from dprr_mpi.common.settings import MethodSettings
+from dprr_mpi.common.wording import counted
+from dprr_mpi.methods.dpg_vr import Goal, solve
+from dprr_mpi.methods.dpg_vr.costs import EPOCH, Costs
 from dprr_mpi.network.base import Network
-from dprr_mpi.network.neighbours import AllAtOnce, Neighbours
+from dprr_mpi.network.neighbours import DirectSums
 from dprr_mpi.problem.problem import Problem
+from dprr_mpi.results.record import Record, settings_of
 
-SHARE = 0.1  # of the run's cost
+SHARE, LEAST_BUDGET = 0.1, 1e7  # of the run's cost, and in the nanoseconds of `Costs`
+MOST_STEPS = 30
+NOTHING_LEFT = 1e-9  # a promised decrease, relative to the objective
+FAR, ROUNDING = 0.005, 1e-12  # shares of the objective, and of that at the start
+COLLINEAR = 1e4  # a condition number
+SLOW_ROUND = 2e-4  # seconds
 
 
-def lowest_objective_nearby(network: Network, problem: Problem, x: Floats, passes: int) -> float:
-    """Go on from x with dpg-vr on a copy, for a tenth of what the run's passes and rounds cost but
-    for at least an epoch. This is monitoring, so it averages by sums over all agents."""
-    cost = passes * (costs.EPOCH + 2 * costs.of_gradient(problem)) + network.clock * costs.ROUND
-    sums = cast(Neighbours, AllAtOnce(network))
-    return solve(problem, sums, x, epochs=10**9, budget=SHARE * cost).lowest
+class Findings(NamedTuple):
+    lowest: float  # of the objectives that were seen
+    is_separable: bool
+
+
+def look_nearby(network: Network, problem: Problem, x: Floats, passes: int) -> Findings:
+    """Take Newton's steps from x on a copy, for a tenth of what the run's passes and rounds cost.
+    This is monitoring, so it uses that tree's sums."""
+    sums = DirectSums(network)
+    costs = Costs(sums.usual_rounds)
+    spent = passes * (EPOCH + 2 * costs.of_gradient(problem)) + network.clock * costs.round
+    goal = Goal(MOST_STEPS, gain=NOTHING_LEFT, budget=max(SHARE * spent, LEAST_BUDGET))
+    with problem.guard.trial(Exception):  # a finished run is not lost to a user's code out here
+        found = solve(problem, sums, x, goal, MethodSettings(), is_hard=True)
+    lowest = found.objective if math.isfinite(found.objective) else math.inf
+    return Findings(lowest, problem.separates(found.x))
+
+
+def acceptable(lowest: float, least: float, start: float) -> float:
+    """The highest objective that is not far above the `lowest`."""
+    return lowest + max(FAR * abs(lowest - least), ROUNDING * abs(start))
+
+
+def allowed_by(tol: float, problem: Problem) -> float:
+    """How far above the optimum a residual of `tol` can be, unless the columns are collinear."""
+    return COLLINEAR * tol**2 / problem.curvature.mean
+
+
+def warnings_after(info: Record) -> Iterator[str]:
+    if info.get("separable"):
+        yield (
+            "the classes are separable, so without a penalty there is no optimum: the weights "
+            "grow for as long as the run lasts. Use a penalty, such as --penalty l1 with --lam "
+            "above 0"
+        )
+    elif troubles := list(filter(None, (_missed_goal(info), _shortfall(info)))):
+        yield f"{'; '.join(troubles)}; try {' or '.join(_remedies(info))}"
+    if waiting := _waiting(info):
+        yield waiting
+
+
+def _missed_goal(info: Record) -> str | None:
+    method, final = settings_of(info).method, info["final"]
+    if info["stopped"] in ("tol", "gap"):
+        return None
+    missed = []
+    if method.tol and not final["residual"] < method.tol:
+        missed.append(f"--tol {method.tol:g} was not met: the residual is {final['residual']:.2g}")
+    if method.gap and not final["duality_gap"] <= method.gap:
+        proved = final["duality_gap"]
+        missed.append(f"--gap {method.gap:g} was not met: the proved gap is {proved:.2g}")
+    return f"{', and '.join(missed)} after {counted(final['epoch'], 'epoch')}" if missed else None
+
+
+def _shortfall(info: Record) -> str | None:
+    """Speaks only if a lower objective was found, so it raises no false alarm."""
+    objective, least = info["final"]["objective"], info.get("least_objective", 0.0)
+    lowest = info.get("lowest_objective_found", objective)
+    if objective <= acceptable(lowest, least, info["objective_at_start"]):
+        return None
+    excess = (objective - lowest) / abs(lowest - least) if lowest != least else math.inf
+    size = f"{excess:.1%} above" if excess < 10 else "many times"
+    if not least:
+        return (
+            f"the run ended short of the optimum: its objective, {objective:.6g}, is {size} the "
+            f"{lowest:.6g} that a few more steps found"
+        )
+    return (
+        f"the run ended short of the optimum: its objective is {objective - least:.6g} above the "
+        f"loss's least possible value, which is {size} the {lowest - least:.6g} that a few more "
+        "steps found"
+    )
+
+
+def _remedies(info: Record) -> Iterator[str]:
+    settings = settings_of(info)
+    yield "a smaller --tol" if info["stopped"] == "tol" else "more --epochs"
+    if settings.method.method != "dpg-vr":
+        yield "--method dpg-vr"
+    if not settings.data.scale and info["model"]["shape"] is None:
+        yield "--scale"
+
+
+def _waiting(info: Record) -> str | None:
+    """On one host, ranks wait for each other's work and not for a link."""
+    settings, seconds = settings_of(info), info["seconds"]
+    if settings.method.latency or settings.method.method != "dpg-vr":
+        return None
+    if "modelled" in seconds:
+        whole = seconds["modelled"]
+        waited = whole - seconds["train"]
+    else:
+        whole = seconds["train"]
+        waited = seconds["exchange"] if len(set(info["hosts"])) > 1 else 0.0
+    each = waited / max(info["final"]["rounds"], 1)
+    if waited < whole / 2 or each < SLOW_ROUND:
+        return None
+    latency = as_latency(float(f"{each:.1g}"))
+    return (
+        f"{waited / whole:.0%} of the time went on waiting for rounds; with --latency {latency}, "
+        "dpg-vr may take fewer"
+    )

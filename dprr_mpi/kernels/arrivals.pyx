@@ -53,3 +53,19 @@ cdef class Wires:
                 for arc in range(start[at], start[at + 1]):
                     self.send(j, target[arc], size)
             self.clock[:] = self.done
+
+    def follow(self, const int64_t[:, ::1] hops, double size):
+        """`hops` are a route's rounds, sources and targets. No agent both sends and hears in a round."""
+        cdef int64_t first = 0, end, k, target
+        cdef const int64_t[::1] order
+        while first < hops.shape[1]:
+            end = first + 1
+            while end < hops.shape[1] and hops[0, end] == hops[0, first]:
+                end += 1
+            order = np.asarray(self.clock).take(hops[1, first:end]).argsort(kind="stable")
+            for k in range(end - first):
+                target = hops[2, first + order[k]]
+                self.done[target] = self.clock[target]
+                self.send(hops[1, first + order[k]], target, size)
+                self.clock[target] = self.done[target]
+            first = end

@@ -4,9 +4,6 @@ from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t
 
 import numpy as np
 
-cdef extern from "vector.h" nogil:
-    void dense_add(double, const double *, double *, int64_t)
-
 ctypedef fused index_t:
     uint16_t
     uint32_t
@@ -39,7 +36,7 @@ def select(const int64_t[::1] indptr, const index_t[::1] indices, const double[:
 
 def sparse_gram(const int64_t[::1] indptr, const index_t[::1] indices, const double[::1] values,
                 const double[::1] weights, double[:, ::1] out):
-    """Add sum_i weights[i] a_i a_i' to the lower triangle of `out`."""
+    """Add sum_i weights[i] a_i a_i' to the upper triangle of `out`."""
     cdef int64_t i, p, q
     cdef double scaled
     cdef double *row
@@ -49,14 +46,5 @@ def sparse_gram(const int64_t[::1] indptr, const index_t[::1] indices, const dou
             continue
         for p in range(indptr[i], indptr[i + 1]):
             row, scaled = &out[indices[p], 0], weights[i] * values[p] if valued else weights[i]
-            for q in range(indptr[i], p + 1):
+            for q in range(p, indptr[i + 1]):
                 row[indices[q]] += scaled * values[q] if valued else scaled
-
-
-def dense_gram(const double[:, ::1] rows, const double[::1] weights, double[:, ::1] out):
-    """The same for dense rows."""
-    cdef int64_t i, k
-    for i in range(rows.shape[0]):
-        if weights[i] != 0:
-            for k in range(rows.shape[1]):
-                dense_add(weights[i] * rows[i, k], &rows[i, 0], &out[k, 0], k + 1)

@@ -8,21 +8,11 @@ from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 import numpy as np
 
-cdef extern from *:
-    """
-    static inline uint64_t draw(uint64_t key, uint64_t counter) {
-        uint64_t z = key + (counter + 1) * 0x9e3779b97f4a7c15ULL;
-        z = (z ^ (z >> 30)) * 0xbf58476d1ce4e5b9ULL;
-        z = (z ^ (z >> 27)) * 0x94d049bb133111ebULL;
-        return z ^ (z >> 31);
-    }
-    /* In [0, n), with a bias below n / 2^64. */
-    static inline uint32_t below(uint64_t bits, uint64_t n) {
-        return (uint32_t)(((unsigned __int128)bits * n) >> 64);
-    }
-    """
-    uint64_t draw(uint64_t key, uint64_t counter) nogil
-    uint32_t below(uint64_t bits, uint64_t n) nogil
+cdef extern from "draws.h" nogil:
+    uint64_t draw(uint64_t key, uint64_t counter)
+    uint32_t below(uint64_t bits, uint64_t n)
+    double fraction(uint64_t bits)
+    double link_luck(uint64_t key, uint64_t round, uint64_t m, uint64_t i, uint64_t j)
 
 
 def key(bytes purpose, *numbers):
@@ -77,5 +67,16 @@ def uniform(uint64_t key, counters):
     cdef double[::1] out = result
     cdef int64_t k
     for k in range(at.shape[0]):
-        out[k] = <int64_t>(draw(key, at[k]) >> 11) / 9007199254740992.0
+        out[k] = fraction(draw(key, at[k]))
     return result.reshape(np.shape(counters))
+
+
+def lucks(uint64_t key, int64_t m, const int64_t[::1] rounds, const int64_t[::1] i,
+          const int64_t[::1] j):
+    """Return a number in [0, 1) for each link in its round, the same in both directions."""
+    result = np.empty(rounds.shape[0])
+    cdef double[::1] out = result
+    cdef int64_t k
+    for k in range(rounds.shape[0]):
+        out[k] = link_luck(key, rounds[k], m, i[k], j[k])
+    return result

@@ -88,7 +88,7 @@ cdef class CompiledRounds:
     cdef Bells bells
     cdef int posted
     cdef bint merging
-    cdef readonly int64_t clock, messages
+    cdef readonly int64_t clock
 
     def __init__(self, library, tags, int64_t spins, Bells bells not None):
         self.bells = bells
@@ -114,7 +114,7 @@ cdef class CompiledRounds:
         if self.inbox.shape[0] < self.degree * x.shape[0]:
             self.inbox = np.empty(self.degree * x.shape[0])
         self.x, self.clock, self.graph, self.end = x, clock, graph, clock + rounds
-        self.messages, self.merging = 0, merging
+        self.merging = merging
 
     cdef inline int post(self, uintptr_t function, double *data, int64_t peer) noexcept nogil:
         cdef void *request = &self.requests[self.posted * self.handle_size]
@@ -145,7 +145,6 @@ cdef class CompiledRounds:
                     error[0] |= self.post(self.irecv, &self.inbox[k * n], self.source[first + k])
                 for k in range(self.target_start[g], self.target_start[g + 1]):
                     error[0] |= self.post(self.isend, &self.x[0], self.target[k])
-                    self.messages += 1
                 for k in range(self.target_start[g], self.target_start[g + 1]):
                     ring(&self.bells.waiter, self.target[k])
                 self.ring_sources()

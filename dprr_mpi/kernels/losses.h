@@ -55,7 +55,7 @@ INLINE double logistic_slope(double z, double y) {
 static double series[32 * SERIES_REACH + 1][8] __attribute__((aligned(64)));
 
 /* The coefficients follow from s' = -s (1 - s). */
-static void fill_series(void) {
+__attribute__((unused)) static void fill_series(void) {
     for (int j = 0; j <= 32 * SERIES_REACH; j++) {
         double *c = series[j];
         c[0] = -logistic_slope(j / 16.0 - SERIES_REACH, 1);

@@ -13,6 +13,16 @@ cdef extern from "vector.h" nogil:
     void dense_add(double, const double *, double *, int64_t)
 
 
+def add_along(double[:, ::1] x, const int64_t[::1] source, const int64_t[::1] target, bint merging):
+    """In turn, add each source's row to its target's, or OR their bits."""
+    cdef int64_t k, n = x.shape[1]
+    for k in range(source.shape[0] if n else 0):
+        if merging:
+            merge(&x[target[k], 0], &x[target[k], 0], &x[0, 0], &source[k], 1, n)
+        else:
+            dense_add(1, &x[source[k], 0], &x[target[k], 0], n)
+
+
 cdef class Mixer:
     """Applies a run of graphs in turn, starting again after the last."""
 
@@ -22,9 +32,8 @@ cdef class Mixer:
     cdef double[::1] spare
 
     def __init__(self, graphs):
-        self.own, self.source, self.weight = graphs.own, graphs.source, graphs.weight
-        receivers = graphs.graph * graphs.agents + graphs.target
-        self.start = np.searchsorted(receivers, np.arange(graphs.own.size + 1))
+        self.own, self.weight = graphs.own, graphs.weight
+        self.start, self.source = graphs.by_receiver
         self.spare = np.empty(0)
 
     cdef double *room(self, int64_t size) except NULL:
@@ -32,30 +41,24 @@ cdef class Mixer:
             self.spare = np.empty(size)
         return &self.spare[0]
 
-    cdef int64_t one_round(self, int64_t g, const double *x, double *out, int64_t n,
-                           bint merging=False) noexcept:
+    cdef void one_round(self, int64_t g, const double *x, double *out, int64_t n) noexcept:
         cdef int64_t m = self.own.shape[1], j, first, degree
         for j in range(m):
             first = self.start[g * m + j]
             degree = self.start[g * m + j + 1] - first
-            if merging:
-                merge(out + j * n, x + j * n, x, &self.source[first], degree, n)
-            else:
-                combine(out + j * n, x + j * n, self.own[g, j], x, &self.source[first],
-                        &self.weight[first], degree, n)
-        return self.start[(g + 1) * m] - self.start[g * m]
+            combine(out + j * n, x + j * n, self.own[g, j], x, &self.source[first],
+                    &self.weight[first], degree, n)
 
-    def mix(self, double[:, ::1] x, int64_t first, int64_t rounds, bint merging=False):
-        """Mix or merge x [m, n] in place from graph `first` on. Return the number of messages."""
-        cdef int64_t size = x.shape[0] * x.shape[1], messages = 0, k
+    def mix(self, double[:, ::1] x, int64_t first, int64_t rounds):
+        """Mix x [m, n] in place from graph `first` on."""
+        cdef int64_t size = x.shape[0] * x.shape[1], k
         cdef double *now = &x[0, 0]
         cdef double *then = self.room(size)
         for k in range(first, first + rounds):
-            messages += self.one_round(k % self.own.shape[0], now, then, x.shape[1], merging)
+            self.one_round(k % self.own.shape[0], now, then, x.shape[1])
             now, then = then, now
         if now != &x[0, 0]:
             memcpy(then, now, size * sizeof(double))
-        return messages
 
     def shrink(self, double[:, ::1] x, int64_t first, int64_t rounds, double goal):
         """Mix x until its squared distance from its mean row is at most `goal`.

@@ -2,13 +2,10 @@
 
 from libc.math cimport fabs, sqrt
 from libc.stdint cimport int64_t
-from libc.string cimport memcpy
+
+from matrix cimport *
 
 import numpy as np
-
-cdef extern from "vector.h" nogil:
-    double dense_dot(const double *, const double *, int64_t)
-    void dense_add(double, const double *, double *, int64_t)
 
 cdef enum:
     MOST_ROUNDS = 60
@@ -23,18 +20,24 @@ cdef class Quadratic:
 
     cdef const double[:, ::1] h
     cdef const double[::1] l1, lower, upper
-    cdef double[::1] x, slope, step
-    cdef double[:, ::1] factor  # Cholesky's, of h on the free entries
-    cdef int64_t[::1] free
+    cdef double[::1] x, slope
     cdef int64_t size, count
+    # On the `count` entries that were free as the round began:
+    cdef int64_t[::1] free
+    cdef double[::1] factor  # Cholesky's R of h; a fixed entry has a row and column of the identity
+    cdef double[::1] pull  # inverse(R') times the objective's descent
+    cdef double[::1] values, step, packed
 
     def __init__(self, h, slope, x, l1, lower, upper):
         self.size = n = len(x)
         if h.shape != (n, n) or any(len(vector) != n for vector in (slope, l1, lower, upper)):
             raise ValueError("the sizes differ")
         self.h, self.l1, self.lower, self.upper = h, l1, lower, upper
-        self.x, self.slope, self.step = x.copy(), slope.copy(), np.empty(n)
-        self.factor, self.free = np.empty((n, n)), np.empty(n, np.int64)
+        self.x, self.slope = x.copy(), slope.copy()
+        self.pull, self.values, self.step = np.empty((3, n))
+        self.free = np.empty(n, np.int64)
+        self.factor = np.empty(n * n)
+        self.packed = np.empty(packing_room(n))
 
     cdef inline bint is_free(self, int64_t k) noexcept:
         cdef double x = self.x[k]
@@ -58,69 +61,71 @@ cdef class Quadratic:
             self.move(k, v)
         return woke
 
-    cdef void factorise(self) noexcept:
-        cdef int64_t i, j, k
-        cdef double *row
-        cdef double own
-        self.count = 0
+    cdef void begin_round(self) noexcept:
+        cdef int64_t n = 0, i, j, k
         for k in range(self.size):
             if self.is_free(k):
-                i, row = self.count, &self.factor[self.count, 0]
-                for j in range(i):
-                    own = self.h[k, self.free[j]] - dense_dot(row, &self.factor[j, 0], j)
-                    row[j] = own / self.factor[j, j]
-                # Rounding may leave nothing of a column that depends on the others.
-                row[i] = sqrt(max(self.h[k, k] - dense_dot(row, row, i), 1e-14 * self.h[k, k]))
-                self.free[i] = k
-                self.count += 1
+                self.free[n] = k
+                n += 1
+        self.count = n
+        for i in range(n):
+            k = self.free[i]
+            for j in range(i, n):
+                self.factor[i * n + j] = self.h[k, self.free[j]]
+            self.values[i] = self.x[k]
+            self.pull[i] = -self.slope[k] - (self.l1[k] if self.x[k] > 0 else -self.l1[k])
+            self.step[i] = 1e-15 * self.h[k, k]
+        factorise(&self.factor[0], n, &self.step[0], &self.packed[0])
+        solve_forward(&self.factor[0], n, &self.pull[0])
 
     cdef void fix(self, int64_t place) noexcept:
-        """Take one entry out of the factor, and rotate that back to a triangle."""
-        cdef int64_t i, j
-        cdef double a, b, c, s, length
-        self.count -= 1
-        for i in range(place, self.count):
-            self.free[i] = self.free[i + 1]
-            memcpy(&self.factor[i, 0], &self.factor[i + 1, 0], (i + 2) * sizeof(double))
-        for j in range(place, self.count):
-            a, b = self.factor[j, j], self.factor[j, j + 1]
-            length = sqrt(a * a + b * b)
-            c, s = a / length, b / length
-            for i in range(j, self.count):
-                a, b = self.factor[i, j], self.factor[i, j + 1]
-                self.factor[i, j], self.factor[i, j + 1] = c * a + s * b, c * b - s * a
+        """Take one column out of the factor, and rotate its row into the later ones."""
+        cdef int64_t n = self.count, i
+        cdef double *r = &self.factor[0]
+        cdef double *spare = r + place * n
+        cdef double length, c, s
+        for i in range(place + 1, n):
+            if spare[i] != 0:
+                length = sqrt(r[i * n + i] * r[i * n + i] + spare[i] * spare[i])
+                c, s = r[i * n + i] / length, spare[i] / length
+                rotate(r + i * n + i, spare + i, c, s, n - i)
+                rotate(&self.pull[i], &self.pull[place], c, s, 1)
+                spare[i] = 0
+        for i in range(place):
+            r[i * n + place] = 0
+        spare[place] = 1
+        self.pull[place] = 0
 
-    cdef bint solve(self) noexcept:
+    cdef bint advance(self) noexcept:
         """Go towards the free entries' optimum. Return whether one had to be fixed on the way."""
         cdef double *p = &self.step[0]
         cdef int64_t i, k, first = -1
-        cdef double pull, edge, met = 0, share = 1
+        cdef double edge, met = 0, share = 1
         for i in range(self.count):
-            k = self.free[i]
-            pull = self.slope[k] + (self.l1[k] if self.x[k] > 0 else -self.l1[k])
-            p[i] = (-pull - dense_dot(&self.factor[i, 0], p, i)) / self.factor[i, i]
-        for i in range(self.count - 1, -1, -1):
-            p[i] /= self.factor[i, i]
-            dense_add(-p[i], &self.factor[i, 0], p, i)
+            p[i] = self.pull[i]
+        solve_backward(&self.factor[0], self.count, p)
         for i in range(self.count):
             k = self.free[i]
             edge = self.upper[k] if p[i] > 0 else self.lower[k]
             if self.l1[k] and (p[i] > 0) != (self.x[k] > 0):
                 edge = min(edge, 0.0) if p[i] > 0 else max(edge, 0.0)
-            if fabs(edge - self.x[k]) < share * fabs(p[i]):
-                share, first, met = (edge - self.x[k]) / p[i], i, edge
+            if fabs(edge - self.values[i]) < share * fabs(p[i]):
+                share, first, met = fabs((edge - self.values[i]) / p[i]), i, edge
         for i in range(self.count):
-            self.move(self.free[i], met if i == first else self.x[self.free[i]] + share * p[i])
+            self.values[i] = met if i == first else self.values[i] + share * p[i]
+            self.pull[i] *= 1 - share
         if first >= 0:
             self.fix(first)
         return first >= 0
 
     def minimise(self):
-        cdef int k
-        for k in range(MOST_ROUNDS if self.size else 0):
-            if not self.sweep() and k:
+        cdef int64_t done, i
+        for done in range(MOST_ROUNDS if self.size else 0):
+            if not self.sweep() and done:
                 break
-            self.factorise()
-            while self.solve():
+            self.begin_round()
+            while self.advance():
                 pass
+            for i in range(self.count):
+                self.move(self.free[i], self.values[i])
         return np.asarray(self.x)

@@ -227,16 +227,17 @@ cdef class ShardKernel:
             row_tally(&r, i, &tallies[0, 0], &tallies[1, 0])
         return result
 
-    def gram_product(self, const double[::1] x, const uint32_t[::1] picks):
-        """Return the sum of w_i (a_i . x) a_i over the picked rows."""
+    def gram_product(self, const double[::1] x, const uint32_t[::1] picks=None):
+        """Return the sum of w_i (a_i . x) a_i over the picked rows, or over all."""
         cdef rows_t r = self.rows
-        cdef int64_t k
+        cdef int64_t k, i
         cdef double along
         result = np.zeros(r.width)
         cdef double[::1] product = result
-        for k in range(picks.shape[0]):
-            along = row_weight(&r, picks[k]) * row_dot(&r, picks[k], &x[0])
-            row_add(&r, picks[k], along, &product[0])
+        for k in range(r.count if picks is None else picks.shape[0]):
+            i = k if picks is None else picks[k]
+            along = row_weight(&r, i) * row_dot(&r, i, &x[0])
+            row_add(&r, i, along, &product[0])
         return result
 
 

@@ -12,6 +12,7 @@ cdef extern from "softmax.h" nogil:
         int64_t count, classes
         int64_t *offset
         double *value
+    double dense_dot(const double *, const double *, int64_t)
     void spread_row(const rows_t *, int64_t, spread_t *)
     void classes_dot(const spread_t *, const double *, double *)
     void classes_add(const spread_t *, double, const double *, double *)
@@ -114,11 +115,31 @@ cdef class SoftmaxKernel:
                 classes_add(&self.row, 1, slopes, &gradient[0])
         return total
 
-    def add_rows(self, const double[:, ::1] slopes, double[::1] out):
-        cdef int64_t i
+    def add_rows(self, const double[:, ::1] slopes, double[::1] out, bint squared=False):
+        """With `squared`, the rows' entries are."""
+        cdef int64_t i, k
         for i in range(self.rows.count):
             spread_row(&self.rows, i, &self.row)
+            for k in range(self.row.count if squared else 0):
+                self.row.value[k] *= self.row.value[k]
             classes_add(&self.row, 1, &slopes[i, 0], &out[0])
+
+    def hessian_product(self, const double[::1] v, const double[:, ::1] diagonal,
+                        const double[:, ::1] shared):
+        """For rows whose Hessian in their margins is diag(diagonal[i]) - shared[i] shared[i]'."""
+        result = np.zeros(v.shape[0])
+        cdef double[::1] out = result
+        cdef double *z = &self.z[0]
+        cdef double along
+        cdef int64_t i, c
+        for i in range(self.rows.count):
+            spread_row(&self.rows, i, &self.row)
+            classes_dot(&self.row, &v[0], z)
+            along = dense_dot(z, &shared[i, 0], self.classes)
+            for c in range(self.classes):
+                z[c] = diagonal[i, c] * z[c] - along * shared[i, c]
+            classes_add(&self.row, 1, z, &out[0])
+        return result
 
     def margins(self, const double[::1] x):
         result = np.empty((self.rows.count, self.classes))

@@ -1,5 +1,6 @@
 """What the epoch loop may ask of a method besides its epochs."""
 
+from collections.abc import Callable
 from operator import attrgetter
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,14 +15,15 @@ if TYPE_CHECKING:
 
 
 class Report(NamedTuple):
-    """What a method knows of the one point that all its agents hold."""
+    """What a method knows of the one point that all its agents hold. Such a method takes only
+    whole passes, the same on every agent."""
 
     problem: Problem  # on the entries in play; the others are 0
     x: Floats
-    losses: Floats  # f_j, as a column
-    gradients: Floats  # of f_j
-    rows: list[Floats]  # the anchors of `Problem.anchored_gradient`
-    estimate: Floats | None  # of the mean gradient
+    objective: float
+    gradient: Floats | None  # on those entries, once the agents have pooled it
+    whole_gradients: Callable[[], Floats]  # of the f_j, on all entries
+    riders: Floats | None  # the totals of what `carry` was given, if they are known
 
 
 class Insight:
@@ -39,6 +41,9 @@ class Insight:
     def is_finishing(self) -> bool:
         """Whether a step or two would take it to the limit of precision."""
         return False
+
+    def carry(self, riders: Callable[[Floats], Floats]) -> None:
+        """A method with exact sums may add up riders(x) [local agents, k] with its own."""
 
     def report(self) -> Report | None:
         return None

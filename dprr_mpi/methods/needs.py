@@ -3,34 +3,40 @@
 from collections.abc import Iterable
 
 from dprr_mpi.common.errors import InputError
+from dprr_mpi.network.neighbours import EXACT
 from dprr_mpi.network.topology.schedule import Schedule
 from dprr_mpi.problem.penalties.base import NO_SUBGRADIENT
 from dprr_mpi.problem.problem import Problem
 
 LINEAR, SUBGRADIENT = "linear model", "subgradient"
+EXACT_SUMS = "exact sums"  # the method gets them whatever --rounds says
 FIXED, UNDIRECTED, DOUBLY_STOCHASTIC = "fixed graph", "undirected graph", "doubly stochastic"
 
 _REFUSALS = {
     LINEAR: "needs a linear model, and these terms are general; use another, such as dpg-vr",
     SUBGRADIENT: NO_SUBGRADIENT,
-    FIXED: "needs a fixed graph, and this schedule changes from round to round; use a --topology "
-    "such as ring, grid or complete, without --drop-rate",
+    FIXED: "needs a fixed graph, and this schedule changes from round to round; use --rounds "
+    "exact, or a --topology such as ring, grid or complete without --drop-rate",
     UNDIRECTED: "needs an undirected graph with symmetric weights, and this schedule is directed; "
-    "use a --topology such as ring, grid or complete",
+    "use --rounds exact, or a --topology such as ring, grid or complete",
     DOUBLY_STOCHASTIC: "needs doubly stochastic rounds, and this directed schedule averages by "
-    "push-sum; dpg-rr, dpg-sg, dpg-ig and prox-g can use it",
+    "push-sum; use --rounds exact. dpg-rr, dpg-sg, dpg-ig and prox-g can do without",
 }
 
 
-def check_needs(who: str, needs: Iterable[str], problem: Problem, schedule: Schedule) -> None:
+def check_needs(
+    who: str, needs: Iterable[str], problem: Problem, schedule: Schedule, rounds: str
+) -> None:
     """`who` is the method, or the flag, that has these needs."""
-    is_alone = schedule.agents == 1
+    # An exact mean is the fixed, symmetric matrix of the complete graph.
+    is_exact = schedule.agents == 1 or rounds == EXACT
     is_met = {
+        EXACT_SUMS: True,
         LINEAR: problem.is_linear,
         SUBGRADIENT: problem.penalty.has_subgradient,
-        FIXED: is_alone or schedule.period == 1,
-        UNDIRECTED: is_alone or not schedule.directed,
-        DOUBLY_STOCHASTIC: is_alone or not schedule.push_sum,
+        FIXED: is_exact or schedule.period == 1,
+        UNDIRECTED: is_exact or not schedule.directed,
+        DOUBLY_STOCHASTIC: is_exact or not schedule.push_sum,
     }
     for need in needs:
         if need not in is_met:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -10,12 +11,14 @@ import numpy as np
 from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
-from dprr_mpi.common.state import State
+from dprr_mpi.common.state import State, pooled_count
 from dprr_mpi.network.topology.graphs import Graphs
+from dprr_mpi.network.topology.routes import Route, tree_route
 from dprr_mpi.network.topology.schedule import Schedule
 
 if TYPE_CHECKING:
     from dprr_mpi.network.clocks import Clocks
+    from dprr_mpi.network.topology.routing import Router
 
 T = TypeVar("T")
 
@@ -33,7 +36,7 @@ def from_bits(bits: Floats, count: int) -> Array:
 
 
 class Network(Group, ABC):
-    """`mix` and `spread` are for methods. The rest is a Group, for set-up, metrics and stopping."""
+    """`mix` and `routed_sum` are for methods. The rest is a Group, for set-up and monitoring."""
 
     schedule: Schedule
     library: str | None = None  # the MPI library, if any
@@ -44,19 +47,23 @@ class Network(Group, ABC):
     def __init__(self, size: int, agents: range) -> None:
         self.size, self.agents = size, agents
         self.clock = 0
-        self.bytes_sent = 0  # by this process's agents
-        self.bytes_summed = 0  # the same, in sums and unions over all agents
-        self.seconds = 0.0  # spent in `mix`
+        # Every process knows what all agents send, since it knows the schedule.
+        self.bytes_sent = 0  # for the method
+        self.bytes_summed = 0  # for set-up and monitoring
+        self.seconds = 0.0  # spent on the method's messages
+        self._tree_route = tree_route(size)
         self._graphs: Graphs | None = None
 
     def reset(self) -> None:
         self.clock = self.bytes_sent = 0
 
     def export(self, k: int) -> State:
-        counts = {"bytes_sent": self.bytes_sent, "bytes_summed": self.bytes_summed}
-        numbers: dict[str, Any] = {"clock": self.clock} | (
-            dict.fromkeys(counts, 0) if k else counts
-        )
+        is_first = self.agents[k] == 0
+        numbers: dict[str, Any] = {
+            "clock": self.clock,
+            "bytes_sent": self.bytes_sent if is_first else 0,
+            "bytes_summed": self.bytes_summed if is_first else 0,
+        }
         if self.clocks:
             numbers["modelled"] = self.clocks.of_agent(k)
         return State(numbers, {})
@@ -65,8 +72,8 @@ class Network(Group, ABC):
         """One state may stand for all agents."""
         each = [state.numbers for state in states]
         self.clock = each[0]["clock"]
-        self.bytes_sent = sum(numbers["bytes_sent"] for numbers in each)
-        self.bytes_summed += sum(numbers.get("bytes_summed", 0) for numbers in each)
+        self.bytes_sent = pooled_count(self, states, "bytes_sent")
+        self.bytes_summed += pooled_count(self, states, "bytes_summed")
         if self.clocks:
             times = [numbers.get("modelled", (0.0, 0.0)) for numbers in each]
             self.clocks.set(np.resize(times, (len(self.agents), 2)).T)
@@ -82,13 +89,6 @@ class Network(Group, ABC):
 
     def mix(self, x: Floats, rounds: int) -> None:
         """Do `rounds` rounds of x_j = sum_l A(clock)[j, l] x_l, in place on [local agents, ...]."""
-        self._do_rounds(x, rounds, merging=False)
-
-    def spread(self, x: Floats, rounds: int) -> None:
-        """The same rounds, in which each agent ORs what it receives into the bits of its own."""
-        self._do_rounds(x, rounds, merging=True)
-
-    def _do_rounds(self, x: Floats, rounds: int, merging: bool) -> None:
         start = perf_counter()
         if x.dtype != np.float64 or not x.flags.c_contiguous or len(x) != len(self.agents):
             raise ValueError("mix takes a contiguous float64 array with one row per local agent")
@@ -99,10 +99,33 @@ class Network(Group, ABC):
                 self._graphs = graphs
                 self._use(graphs)
             count = min(count, rounds)
-            self.bytes_sent += self._exchange(x, first, count, merging) * x.shape[1] * x.itemsize
+            self._exchange(x, first, count)
+            self.bytes_sent += (graphs.messages(first + count) - graphs.messages(first)) * x[
+                0
+            ].nbytes
             self.clock += count
             rounds -= count
         self.seconds += perf_counter() - start
+
+    @cached_property
+    def router(self) -> "Router":
+        from dprr_mpi.network.topology.routing import Router
+
+        with self.alike():
+            return Router(self.schedule)
+
+    def routed_sum(self, values: Floats, merging: bool = False, riders: int = 0) -> Floats:
+        """Add up [local agents, k] along the links of the coming rounds, or OR their bits, and
+        overwrite them on the way. The last `riders` columns are monitoring's."""
+        start, numbers, router = perf_counter(), values.shape[1] - riders, self.router
+        with self.alike():
+            route = router.route(self.clock, numbers)
+        total = self._follow(route, values, merging, self.clock)
+        self.clock += route.rounds
+        self.bytes_sent += route.messages * numbers * values.itemsize
+        self.bytes_summed += route.messages * riders * values.itemsize
+        self.seconds += perf_counter() - start
+        return total
 
     def from_leader(self, value: T) -> T:
         """Return the `value` that agent 0's process passed."""
@@ -113,8 +136,8 @@ class Network(Group, ABC):
         """Prepare for rounds on these graphs."""
 
     @abstractmethod
-    def _exchange(self, x: Floats, first: int, rounds: int, merging: bool) -> int:
-        """Mix from graph `first` on. Return how many messages this process's agents sent."""
+    def _exchange(self, x: Floats, first: int, rounds: int) -> None:
+        """Mix from graph `first` on."""
 
     def gather(self, values: Sequence[T]) -> list[T]:
         return list(self.each_to_leader(values))
@@ -127,20 +150,21 @@ class Network(Group, ABC):
         """As `gather`, but agent 0's process holds one value at a time. All must run it out."""
 
     @abstractmethod
-    def _reduce(self, values: Floats, merging: bool) -> int:
-        """Leave the total in each local row. Return how many messages this process sent."""
+    def _follow(self, route: Route, values: Floats, merging: bool, clock: int | None) -> Floats:
+        """Return the total. `clock` is that of the route's first round, if it is the schedule's."""
 
-    def _total(self, values: Floats, merging: bool) -> Floats:
-        totals = np.array(values, np.float64, order="C")
-        self.bytes_summed += self._reduce(totals, merging) * totals[0].nbytes
-        return np.asarray(totals[0].copy() if len(totals) > 1 else totals[0])
+    def total(self, values: Floats, merging: bool) -> Floats:
+        """The sum of [local agents, k] along monitoring's tree, or the OR of their bits."""
+        values = np.array(values, np.float64, order="C")
+        self.bytes_summed += self._tree_route.messages * values[0].nbytes
+        return self._follow(self._tree_route, values, merging, None)
 
     def sum(self, values: Floats) -> Floats:
-        return self._total(values, merging=False)
+        return self.total(values, merging=False)
 
     def union(self, masks: Array) -> Array:
         """Take [local agents, k] truths. Return the [k] that hold on any agent."""
-        return from_bits(self._total(as_bits(masks), merging=True), masks.shape[1])
+        return from_bits(self.total(as_bits(masks), merging=True), masks.shape[1])
 
     @abstractmethod
     def agreed_stop(self, epoch: int, wish: str | None) -> str | None:

@@ -10,7 +10,6 @@ import numpy as np
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.links import Links
 from dprr_mpi.kernels.arrivals import Wires
-from dprr_mpi.network.topology.graphs import Graphs
 
 T = TypeVar("T")
 
@@ -72,10 +71,9 @@ class Clocks:
         self._times[: self._running] += self._lap()
 
     @contextmanager
-    def rounds(self, graphs: Graphs, first: int, count: int, size: int) -> Iterator[None]:
-        """Surrounds the simulator's own mixing, whose time does not count."""
+    def passing(self) -> Iterator[list[Wires]]:
+        """Surrounds the simulator's own passing of messages, whose time does not count. It yields
+        the wires that are to carry them."""
         self._share_out()
-        yield
-        for wires in self._wires[: self._running]:
-            wires.run(*graphs.by_sender, first, count, size)
+        yield self._wires[: self._running]
         self._lap()

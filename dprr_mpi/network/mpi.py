@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from mpi4py import MPI
 
-from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.arrays import Floats, Ints
 from dprr_mpi.common.errors import DprrError, InputError, StallError
 from dprr_mpi.network import failure
 from dprr_mpi.network.base import Network
@@ -15,8 +15,8 @@ from dprr_mpi.network.bells import share_bells
 from dprr_mpi.network.channel import ROUND_TAGS, SUM_TAGS, Channel, Wait
 from dprr_mpi.network.launcher import check_launcher, describe_library
 from dprr_mpi.network.rounds import Rounds
-from dprr_mpi.network.topology.graphs import Graphs
-from dprr_mpi.network.topology.summing import summing_graphs
+from dprr_mpi.network.topology.graphs import Graphs, Links
+from dprr_mpi.network.topology.routes import Route
 from dprr_mpi.network.tree import Tree
 
 T = TypeVar("T")
@@ -48,9 +48,7 @@ class MpiNetwork(Network):
             )
         spins = SPINS if self.hosts.count(host) <= self.cores else 0
         self._rounds = Rounds(self._channel, ROUND_TAGS, spins)
-        self._summer, graphs = Rounds(self._channel, SUM_TAGS, spins), summing_graphs(self.size)
-        self._summer.use(graphs)
-        self._sum_rounds = graphs.count
+        self._summer = Rounds(self._channel, SUM_TAGS, spins)
 
     def close(self) -> None:
         channel, notices = self._channel, self._channel.notices["stop"]
@@ -71,10 +69,10 @@ class MpiNetwork(Network):
         return failure.settle(self._channel, error, self.hosts, patience, report)
 
     def _use(self, graphs: Graphs) -> None:
-        self._rounds.use(graphs)
+        self._rounds.use(graphs.links(self.agents.start))
 
-    def _exchange(self, x: Floats, first: int, rounds: int, merging: bool) -> int:
-        return self._rounds.run(x[0], self.clock, first, rounds, merging, "in round {}".format)
+    def _exchange(self, x: Floats, first: int, rounds: int) -> None:
+        self._rounds.run(x[0], self.clock, first, rounds, False, "in round {}".format)
 
     @property
     def _moment(self) -> str:
@@ -86,8 +84,24 @@ class MpiNetwork(Network):
     def allgather(self, values: Sequence[T]) -> list[T]:
         return self._tree.allgather(values[0], self._moment)
 
-    def _reduce(self, values: Floats, merging: bool) -> int:
-        return self._summer.run(values[0], 0, 0, self._sum_rounds, merging, lambda _: self._moment)
+    def _follow(self, route: Route, values: Floats, merging: bool, clock: int | None) -> Floats:
+        rank = self.agents.start
+        total: Floats = values[0]
+        inward, outward = route.legs(rank)
+        self._walk(*inward, total, merging, clock)
+        if rank != route.root:
+            total[:] = 0  # ORed into zeros, the total keeps every bit
+        self._walk(*outward, total, True, clock)
+        return total
+
+    def _walk(
+        self, links: Links, rounds: Ints, x: Floats, merging: bool, clock: int | None
+    ) -> None:
+        def moment(k: int) -> str:
+            return self._moment if clock is None else f"in round {clock + rounds[k]}"
+
+        self._summer.use(links)
+        self._summer.run(x, 0, 0, len(rounds), merging, moment)
 
     def agreed_stop(self, epoch: int, wish: str | None) -> str | None:
         """Ranks may be in different epochs. Each announces the one it is in and goes no further

@@ -1,116 +1,111 @@
 """How a method reaches the other agents: only along the links of each round's graph."""
 
-from functools import cached_property
-from typing import Protocol
+from abc import ABC, abstractmethod
 
 import numpy as np
 
 from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.network.base import Network, as_bits, from_bits
-from dprr_mpi.network.topology.chebyshev import Chebyshev
-from dprr_mpi.network.topology.rounds import Contraction, Reach, Rule
+from dprr_mpi.network.topology.rounds import MOST_ROUNDS, Rule, make_rule
 
-# An average that all agents act on must be at least this accurate, whatever --rounds says.
-ROUGHEST = 0.03
+EXACT = "exact"
 
 
-class Agreement(Protocol):
-    """Gives every agent the same answer, to the last bit."""
+class Neighbours(ABC):
+    """An exchange. Calling it mixes [local agents, ...] in place, as epoch t does."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+
+    @abstractmethod
+    def __call__(self, x: Floats, t: int) -> None: ...
 
     @property
-    def usual_rounds(self) -> int:
-        """About how many rounds an average takes."""
-
-    def average(self, values: Floats, t: int) -> tuple[Floats, Floats]:
-        """Take [local agents, k]. Return an estimate [k] of the mean, and each agent's own."""
-
-    def union(self, masks: Array) -> Array:
-        """Take [local agents, k] truths. Return the [k] that hold on any agent."""
+    @abstractmethod
+    def lowest_eigenvalue(self) -> float:
+        """A bound from below, for a whole exchange on a fixed undirected graph."""
 
 
-class Neighbours:
-    """Calling it does epoch t's rounds of mixing, in place."""
-
+class Gossip(Neighbours):
     def __init__(self, network: Network, rule: Rule) -> None:
-        self._network, self._rule = network, rule
+        super().__init__(network)
+        self._rule = rule
 
     def __call__(self, x: Floats, t: int) -> None:
-        self._mix(x, self._rule, t)
-
-    def _mix(self, x: Floats, rule: Rule, t: int) -> None:
-        network = self._network
-        if isinstance(rule, Chebyshev):
-            rule.mix(x, lambda v: network.mix(v, 1))
-        elif network.schedule.push_sum:
-            self._push_sum(x, rule(t, network.clock))
-        else:
-            network.mix(x, rule(t, network.clock))
-
-    def _push_sum(self, x: Floats, rounds: int) -> None:
-        """A weight travels with the vector, and undoes the favour that the arcs do some agents. It
-        starts at 1 in each exchange, since a prox in between would not keep a weighted sum."""
-        message = np.hstack([x.reshape(len(x), -1), np.ones((len(x), 1))])
-        self._network.mix(message, rounds)
-        sums, weights = message[:, :-1], message[:, -1:]
-        x[...] = (sums / weights).reshape(x.shape)
+        self._network.mix(x, self._rule(t, self._network.clock))
 
     @property
     def lowest_eigenvalue(self) -> float:
-        """A bound from below, for a whole exchange on a fixed undirected graph."""
-        if isinstance(self._rule, Chebyshev):
-            return -self._rule.tolerance
         return min(0.0, self._network.schedule.spectrum.lowest)
 
-    @cached_property
-    def _accurate_rule(self) -> Rule:
-        if isinstance(self._rule, Chebyshev):
-            return self._rule.at_least(ROUGHEST)
-        fewest = Contraction(self._network.schedule, ROUGHEST)
-        return lambda t, clock: max(self._rule(t, clock), fewest.rounds(clock))
 
-    @cached_property
-    def _from_all(self) -> Contraction:
-        """Rounds that come this close to the average give every agent a share of every other."""
-        return Contraction(self._network.schedule, 0.5 / self._network.size)
+class PushSum(Gossip):
+    """A weight travels with the vector, and undoes the favour that the arcs do some agents. It
+    starts at 1 in each exchange, since a prox in between would not keep a weighted sum."""
 
-    @cached_property
-    def _from_one(self) -> Reach:
-        return Reach(self._network.schedule)
+    def __call__(self, x: Floats, t: int) -> None:
+        message = np.hstack([x.reshape(len(x), -1), np.ones((len(x), 1))])
+        super().__call__(message, t)
+        sums, weights = message[:, :-1], message[:, -1:]
+        x[...] = (sums / weights).reshape(x.shape)
 
-    def _union_rounds(self) -> int:
-        if isinstance(self._rule, Chebyshev):
-            # On a fixed undirected graph, any two agents are joined by way of agent 0.
-            return 2 * self._from_one.rounds(0, 0)
-        return self._from_all.rounds(self._network.clock)
 
-    @cached_property
+class AcceleratedGossip(Neighbours):
+    def __init__(self, network: Network, tolerance: float) -> None:
+        from dprr_mpi.network.topology.chebyshev import Chebyshev
+
+        super().__init__(network)
+        self._polynomial = Chebyshev(network.schedule.spectrum, tolerance, MOST_ROUNDS)
+
+    def __call__(self, x: Floats, t: int) -> None:
+        self._polynomial.mix(x, lambda v: self._network.mix(v, 1))
+
+    @property
+    def lowest_eigenvalue(self) -> float:
+        return -self._polynomial.tolerance
+
+
+class ExactSums(Neighbours):
+    """Gives every agent the same answer, to the last bit."""
+
+    lowest_eigenvalue = 0.0
+
+    def __call__(self, x: Floats, t: int) -> None:
+        x[...] = self.mean(x.reshape(len(x), -1)).reshape(x.shape[1:])
+
+    @property
     def usual_rounds(self) -> int:
-        return self._accurate_rule(1, 0) + self._from_one.rounds(0, 0)
+        return self._network.router.usual_rounds
 
-    def average(self, values: Floats, t: int) -> tuple[Floats, Floats]:
-        """The agents mix, and then pass on one agent's result. They take turns to be that one."""
-        network, mixed = self._network, np.array(values, order="C")
-        self._mix(mixed, self._accurate_rule, t)
-        speaker, shared = t % network.size, np.zeros_like(mixed)
-        if speaker in network.agents:
-            shared[speaker - network.agents.start] = mixed[speaker - network.agents.start]
-        network.spread(shared, self._from_one.rounds(speaker, network.clock))
-        return shared[0], mixed
+    def mean(self, *parts: Floats, riders: int = 0) -> Floats:
+        """Take arrays [local agents, k], which travel side by side. The last `riders` numbers are
+        monitoring's."""
+        message = np.concatenate(parts, axis=1, dtype=np.float64)
+        return self._sum(np.ascontiguousarray(message), False, riders) / self._network.size
 
     def union(self, masks: Array) -> Array:
-        bits = as_bits(masks)
-        self._network.spread(bits, self._union_rounds())
-        return from_bits(bits[0], masks.shape[1])
+        """Take [local agents, k] truths. Return the [k] that hold on any agent."""
+        return from_bits(self._sum(as_bits(masks), True, 0), masks.shape[1])
+
+    def _sum(self, values: Floats, merging: bool, riders: int) -> Floats:
+        return self._network.routed_sum(values, merging, riders)
 
 
-class AllAtOnce:
-    """An Agreement by sums over all agents. It is for monitoring, and never for a method's run."""
+class DirectSums(ExactSums):
+    """Along monitoring's own tree, and so never for a method's run."""
 
     usual_rounds = 2
 
-    def __init__(self, network: Network) -> None:
-        self._network, self.union = network, network.union
+    def _sum(self, values: Floats, merging: bool, riders: int) -> Floats:
+        return self._network.total(values, merging)
 
-    def average(self, values: Floats, t: int) -> tuple[Floats, Floats]:
-        mean = self._network.sum(values) / self._network.size
-        return mean, np.broadcast_to(mean, values.shape)
+
+def make_exchange(network: Network, rounds: str) -> Neighbours:
+    """`rounds` is the value of --rounds."""
+    name, _, tolerance = rounds.partition(":")
+    if name == EXACT or (name == "chebyshev" and network.size == 1):
+        return ExactSums(network)
+    if name == "chebyshev":
+        return AcceleratedGossip(network, float(tolerance))
+    kind = PushSum if network.schedule.push_sum else Gossip
+    return kind(network, make_rule(rounds, network.schedule))

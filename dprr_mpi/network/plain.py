@@ -16,7 +16,7 @@ class PlainRounds:
     def __init__(self, comm: MPI.Comm, tags: range, bells: Bells) -> None:
         self._comm, self._tags, self._bells = comm, tags, bells
         self._requests: list[MPI.Request] = []
-        self.clock = self.messages = 0
+        self.clock = 0
 
     def use(self, links: Links) -> None:
         self._links = links
@@ -24,7 +24,7 @@ class PlainRounds:
     def begin(self, x: Floats, clock: int, graph: int, rounds: int, merging: bool) -> None:
         self._x, self._inbox = x, np.empty((self._links.degree, len(x)))
         self.clock, self._graph, self._end = clock, graph, clock + rounds
-        self.messages, self._merging = 0, merging
+        self._merging = merging
 
     def advance(self, seconds: float) -> bool:
         links, deadline = self._links, monotonic() + seconds
@@ -55,7 +55,6 @@ class PlainRounds:
         targets = self._links.target[self._links.targets(self._graph)].tolist()
         for target in targets:
             self._requests.append(self._comm.Isend(self._x, target, tag))
-            self.messages += 1
         self._bells.ring(targets + sources)
 
     def release(self) -> list[MPI.Request]:

@@ -10,7 +10,7 @@ from dprr_mpi.kernels.exchange import CompiledRounds
 from dprr_mpi.network.channel import LISTEN_EVERY, Channel, Wait
 from dprr_mpi.network.library import find_library
 from dprr_mpi.network.plain import PlainRounds
-from dprr_mpi.network.topology.graphs import Graphs
+from dprr_mpi.network.topology.graphs import Links
 
 MOST_NUMBERS = 2**31 - 1  # MPI counts in a C int
 
@@ -28,9 +28,9 @@ class Rounds:
             else PlainRounds(channel.comm, tags, channel.bells)
         )
 
-    def use(self, graphs: Graphs) -> None:
-        self._links = graphs.links(self._channel.rank)
-        self._loop.use(self._links)
+    def use(self, links: Links) -> None:
+        self._links = links
+        self._loop.use(links)
 
     def run(
         self,
@@ -40,9 +40,8 @@ class Rounds:
         rounds: int,
         merging: bool,
         what: Callable[[int], str],
-    ) -> int:
-        """Mix x from graph `first` on, and return the number of messages sent. `what` describes a
-        round that does not finish."""
+    ) -> None:
+        """Mix x from graph `first` on. `what` describes a round that does not finish."""
         if len(x) > MOST_NUMBERS:
             raise InputError(
                 f"a round would send {len(x):,} numbers, but one MPI message holds at most "
@@ -59,7 +58,6 @@ class Rounds:
             graph = (first + loop.clock - clock) % len(self._links.own)
             self._channel.interrupted = self._unfinished(graph, what(loop.clock))
             raise
-        return loop.messages
 
     def _unfinished(self, graph: int, what: str) -> Wait:
         links = self._links

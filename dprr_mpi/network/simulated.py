@@ -3,17 +3,20 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import MOST_AGENTS
-from dprr_mpi.kernels.mixing import Mixer
+from dprr_mpi.kernels.mixing import Mixer, add_along
 from dprr_mpi.network.base import Network
 from dprr_mpi.network.topology.graphs import Graphs
-from dprr_mpi.network.topology.summing import summing_graphs
+from dprr_mpi.network.topology.routes import Route
+
+if TYPE_CHECKING:
+    from dprr_mpi.kernels.arrivals import Wires
 
 T = TypeVar("T")
 
@@ -24,8 +27,6 @@ class SimulatedNetwork(Network):
             raise InputError(f"--agents {size}: the simulator holds at most {MOST_AGENTS:,}")
         super().__init__(size, range(size))
         self.hosts, self.cores = [os.uname().nodename] * size, 1
-        self._summing = summing_graphs(size)
-        self._summer = Mixer(self._summing)
 
     def model_links(self, link: str) -> None:
         from dprr_mpi.common.links import parse_links
@@ -42,26 +43,29 @@ class SimulatedNetwork(Network):
     def _use(self, graphs: Graphs) -> None:
         self._mixing, self._mixer = graphs, Mixer(graphs)
 
-    def _rounds(
-        self, graphs: Graphs, mixer: Mixer, x: Floats, first: int, count: int, merging: bool
-    ) -> int:
-        if self.clocks is None:
-            return mixer.mix(x, first, count, merging)
-        with self.clocks.rounds(graphs, first, count, x[0].nbytes):
-            return mixer.mix(x, first, count, merging)
+    def _passing(self) -> "AbstractContextManager[Sequence[Wires]]":
+        return self.clocks.passing() if self.clocks else nullcontext(())
 
-    def _exchange(self, x: Floats, first: int, rounds: int, merging: bool) -> int:
-        return self._rounds(self._mixing, self._mixer, x, first, rounds, merging)
+    def _exchange(self, x: Floats, first: int, rounds: int) -> None:
+        with self._passing() as each:
+            self._mixer.mix(x, first, rounds)
+            for wires in each:
+                wires.run(*self._mixing.by_sender, first, rounds, x[0].nbytes)
 
-    def _reduce(self, values: Floats, merging: bool) -> int:
-        return self._rounds(self._summing, self._summer, values, 0, self._summing.count, merging)
+    def _follow(self, route: Route, values: Floats, merging: bool, clock: int | None) -> Floats:
+        with self._passing() as each:
+            add_along(values, route.inward[1], route.inward[2], merging)
+            for wires in each:
+                wires.follow(route.inward, values[0].nbytes)
+                wires.follow(route.outward, values[0].nbytes)
+            return np.array(values[route.root])
 
     def each_to_leader(self, values: Sequence[T]) -> Iterator[T]:
         return iter(values)
 
     def allgather(self, values: Sequence[T]) -> list[T]:
         if self.clocks:  # during training these are a few bytes, up and down the tree of a sum
-            self._reduce(np.zeros((self.size, 1)), merging=False)
+            self._follow(self._tree_route, np.zeros((self.size, 1)), False, None)
         return list(values)
 
     def agreed_stop(self, epoch: int, wish: str | None) -> str | None:

@@ -10,7 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 from dprr_mpi.network.channel import GROUP_TAG, Channel, Wait
-from dprr_mpi.network.topology.summing import children, parent
+from dprr_mpi.network.topology.routes import children, parent
 
 # MPI counts in a C int, so a value travels in pieces. The first that is not full is the last.
 PIECE_BYTES = 2**30

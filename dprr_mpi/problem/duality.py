@@ -1,6 +1,5 @@
 """A duality gap: a proof of how far a linear model's objective is from the optimum at most."""
 
-import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -12,13 +11,19 @@ from dprr_mpi.problem.problem import Problem
 if TYPE_CHECKING:
     from dprr_mpi.problem.linear import LinearProblem
 
+ROUNDING = 4e-16  # of the objective: a smaller gap cannot be told from the sums' own error
+
 
 def least_gap(problem: Problem, x: Floats, gradient: Floats) -> float:
-    """The penalty's part of the gap, which needs no pass over the rows. It is not a proof."""
+    """An estimate from below that needs no pass over the rows: the penalty's part of the gap, and
+    the least that shrinking the slopes costs a loss with this curvature. It is not a proof."""
     gradient = gradient[: problem.features]
+    reach = inner(gradient, gradient) / (2 * problem.curvature.mean)
     slope = inner(gradient, x[: problem.features])
     points = problem.penalty.dual_points(gradient)
-    return problem.penalty_value(x) + min(s * slope + conjugate for s, conjugate in points)
+    return problem.penalty_value(x) + min(
+        s * slope + conjugate + (1 - s) ** 2 * reach for s, conjugate in points
+    )
 
 
 def duality_gap(problem: "LinearProblem", x: Floats, pooled: Callable[[Floats], Floats]) -> float:
@@ -40,5 +45,4 @@ def duality_gap(problem: "LinearProblem", x: Floats, pooled: Callable[[Floats], 
     mean_loss, *totals = (group.sum(np.hstack([losses, conjugates])) / problem.total).tolist()
     objective = mean_loss + problem.penalty_value(x)
     bound = max(-total - conjugate for total, (_, conjugate) in zip(totals, points, strict=True))
-    gap = max(objective - bound, 0.0)
-    return gap and (gap / abs(objective) if objective else math.inf)
+    return float(max(objective - bound, 0.0) + ROUNDING * abs(objective))

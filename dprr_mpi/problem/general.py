@@ -4,20 +4,22 @@ import math
 
 import numpy as np
 
-from dprr_mpi.common.arrays import Array, Floats, Order, inner
+from dprr_mpi.common.arrays import Array, Floats, Ints, Order, inner
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
 from dprr_mpi.kernels import draws
 from dprr_mpi.problem.curvature import Curvature
+from dprr_mpi.problem.hessian import FromDifferences, Hessians
 from dprr_mpi.problem.penalties.base import BasePenalty
 from dprr_mpi.problem.problem import Problem
+from dprr_mpi.problem.some_entries import SomeEntries
 from dprr_mpi.problem.terms import SummedPart
 
 POWER_ITERATIONS, SAMPLE_ROWS, SINGLE_ROWS = 5, 128, 4
 
 
 class GeneralProblem(Problem):
-    parts: list[SummedPart]
+    batch_cost = 2e4  # two calls of Python code
 
     def __init__(
         self, group: Group, parts: list[SummedPart], x0: Floats, features: int, penalty: BasePenalty
@@ -26,36 +28,48 @@ class GeneralProblem(Problem):
         if 0 in sizes:
             raise InputError(f"agent {sizes.index(0)} has no terms")
         super().__init__(group, sizes, len(x0), features, penalty)
-        self.parts = parts
+        self.parts = self._terms = parts
         self.origin = x0
+        self._slots = np.arange(self.width)  # of this problem's entries, among the terms'
+        self._whole_width = self.width
         self.is_repeatable = parts[0].is_repeatable
         if math.isinf(self.penalty_value(x0)):
             self.origin = self.prox(x0[None], 1.0)[0]
         self.curvature = self._estimate_curvature()
 
     def begin_epoch(self, t: int, x: Floats) -> None:
-        for part, own in zip(self.parts, x, strict=True):
+        for part, own in zip(self._terms, x, strict=True):
             part.begin_epoch(t, own)
 
     def end_epoch(self, x: Floats) -> None:
-        for part, own in zip(self.parts, x, strict=True):
+        for part, own in zip(self._terms, x, strict=True):
             part.end_epoch(own)
 
     def new_anchors(self) -> list[Floats]:
         """The anchor itself."""
-        return [np.empty(self.width) for _ in self.parts]
+        return [np.empty(self._whole_width) for _ in self.parts]
+
+    def _restrict_parts(self, whole: "GeneralProblem", entries: Ints, with_rows: bool) -> None:
+        self._slots = whole._slots[entries]
+        self.parts = [SomeEntries(part, self._slots, self._whole_width) for part in self._terms]
+
+    def hessians(self, x: Floats, anchors: list[Floats], damping: float) -> Hessians:
+        def gradients_at(change: Floats) -> Floats:
+            return self.gradient(self.for_each_agent(x + change))
+
+        return FromDifferences(self, gradients_at, x, 1e-3 * damping * self.curvature.mean)
 
     def add_sampled_gradient(self, x: Floats, picks: Order, out: Floats) -> None:
-        for part, own, rows, total in zip(self.parts, x, picks, out, strict=True):
+        for part, own, rows, total in zip(self._terms, x, picks, out, strict=True):
             with self.guard.spoiling(total):
                 gradient = part.sum(own, rows.astype(np.intp))[1]
                 total += self.weight * part.count / len(rows) * gradient
-        self.gradients += picks.size
+        self.work.local += picks.size
 
     def _estimate_curvature(self) -> Curvature:
         """At the origin and from a few rows. It is a guess for the step search to start from."""
         own = []
-        for part in self.parts:
+        for part in self._terms:
             rows = draws.permutation(draws.key(b"curvature"), part.count)[:SAMPLE_ROWS]
             sample = rows.astype(np.intp)
             singles = [self._bend(part, row) for row in sample[:SINGLE_ROWS, None]]

@@ -38,17 +38,21 @@ class Guard:
     overflow turns into NaN, which the search then sees on all ranks at once."""
 
     def __init__(self) -> None:
-        self._tolerant = False
+        self._tolerated: tuple[type[BaseException], ...] = ()
         self._outputs: tuple[Floats, ...] = ()
         self.failure: str | None = None  # the first in the last trial
 
     @contextmanager
-    def trial(self) -> Iterator[None]:
-        self._tolerant, self.failure = True, None
+    def trial(self, *more: type[BaseException]) -> Iterator[None]:
+        """`more` exceptions are treated as overflows are."""
+        before = self._tolerated
+        self._tolerated = (*before, *more, ArithmeticError, np.linalg.LinAlgError)
+        if not before:
+            self.failure = None
         try:
             yield
         finally:
-            self._tolerant = False
+            self._tolerated = before
 
     def spoiling(self, *outputs: Floats) -> "Guard":
         """A context that fills `outputs` with NaN if its body overflows in a trial."""
@@ -60,7 +64,7 @@ class Guard:
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> bool:
         outputs, self._outputs = self._outputs, ()
-        if not (self._tolerant and isinstance(error, ArithmeticError | np.linalg.LinAlgError)):
+        if not isinstance(error, self._tolerated):
             return False
         self.failure = self.failure or str(error)
         for output in outputs:

@@ -1,87 +1,97 @@
-"""A quadratic model of a linear model's objective on a few weights, and its minimiser."""
+"""The Hessians of the local agents' f_j, on some entries of x."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from dprr_mpi.common.arrays import Floats, Ints, inner
-from dprr_mpi.kernels.quadratic import Quadratic
-from dprr_mpi.problem.linear import LinearProblem
-from dprr_mpi.problem.penalties.base import Entrywise
+from dprr_mpi.common.arrays import Floats, inner
 
-RIDGE = 1e-13  # relative; keeps the model's minimum finite where the rows do not determine it
-MOST_ITERATIONS = 1000
+if TYPE_CHECKING:
+    from dprr_mpi.problem.problem import Problem
 
 
-def local_hessians(
-    problem: LinearProblem, anchors: list[Floats], blocks: list[Ints], damping: float
-) -> Floats:
-    """Return [local agents, numbers]: the lower triangles of each f_j's Hessian on these blocks of
-    entries, at its anchor, one after the other."""
-    found = []
-    for shard, anchor in problem.group.turns(zip(problem.shards, anchors, strict=True)):
-        slopes = shard.unweighted(problem.slopes(anchor))
-        hessians = problem.loss.hessians(shard, problem.margins(anchor), slopes, blocks, damping)
-        found.append(np.concatenate([h[np.tri(len(h), dtype=bool)] for h in hessians]))
-    return np.asarray(problem.weight * np.array(found))
+class RowsHessian(Protocol):
+    """Of the sum of one agent's terms."""
+
+    def times(self, v: Floats) -> Floats: ...
+
+    def diagonal(self) -> Floats: ...
+
+    def matrix(self) -> Floats:
+        """Only its upper triangle counts."""
 
 
-class QuadraticModel:
-    """A Hessian on some entries of x, with the penalty."""
+class Hessians(ABC):
+    """Each result has a row for each local agent. Work is counted as the gradients it equals."""
 
-    def __init__(self, problem: LinearProblem, triangle: Floats, entries: Ints) -> None:
-        size, penalty = len(entries), problem.penalty
-        self._problem, self.entries = problem, entries
-        self._h = h = np.zeros((size, size))
-        h[np.tri(size, dtype=bool)] = triangle
-        h += np.tril(h, -1).T
-        is_penalised = entries < problem.features
-        form = np.where(is_penalised[:, None], penalty.entrywise() or Entrywise(), Entrywise())
-        self._l1, self._l2, self._lower, self._upper = form.T.copy()
-        diagonal = np.einsum("kk->k", h)
-        least = 1e-6 * problem.curvature.diagonal[entries]
-        diagonal += RIDGE * np.maximum(diagonal, least) + 1e-150 + self._l2
+    def __init__(self, problem: "Problem") -> None:
+        self._problem = problem
 
-    def minimiser(self, x: Floats, gradient: Floats) -> Floats:
-        """Return the entries' best values, for the model around x."""
-        entries = self.entries
-        if not self._problem.penalty.entrywise():
-            return _by_proximal_steps(self._problem, self._h, entries, x, gradient)[entries]
-        slope = gradient[entries] + self._l2 * x[entries]
-        return Quadratic(self._h, slope, x[entries], self._l1, self._lower, self._upper).minimise()
+    @abstractmethod
+    def times(self, v: Floats) -> Floats: ...
+
+    @abstractmethod
+    def diagonals(self) -> Floats | None:
+        """None if they cost as much as the whole matrices."""
+
+    @abstractmethod
+    def _matrices(self) -> Iterable[Floats]: ...
+
+    def triangles(self) -> Floats:
+        """The upper ones, row by row."""
+        from dprr_mpi.kernels.dense import pack_triangle
+
+        size = self._problem.width
+        triangles = np.empty((len(self._problem.agents), size * (size + 1) // 2))
+        for matrix, triangle in zip(self._matrices(), triangles, strict=True):
+            pack_triangle(matrix, triangle)
+        return triangles
 
 
-def _by_proximal_steps(
-    problem: LinearProblem, h: Floats, entries: Ints, x: Floats, gradient: Floats
-) -> Floats:
-    """For a penalty that is known only by its prox: accelerated steps, restarted when uphill."""
-    # An intercept is solved for exactly, which is as good as centring the features.
-    free, h, gradient = np.flatnonzero(entries >= problem.features), h.copy(), gradient.copy()
-    eliminated, original = [], np.diagonal(h).copy()
-    for k in free.tolist():
-        if h[k, k] < 1e-9 * original[k]:  # softmax's last intercept follows from the others
-            h[k], h[:, k], gradient[entries[k]], h[k, k] = 0, 0, 0, 1
-        row, shift = h[k] / h[k, k], gradient[entries[k]] / h[k, k]
-        eliminated.append((entries[k], row, shift))
-        gradient[entries] -= shift * h[k]
-        h -= np.outer(h[k], row)
-        h[k, k] = 1
-    scales = np.sqrt(np.maximum(np.diagonal(h), 1e-150))
-    steps = np.ones(problem.width)
-    # By Gershgorin's circles, once the features' units are undone.
-    steps[entries] = 1 / (scales * np.maximum((np.abs(h) / scales).sum(axis=1), scales))
-    steps = problem.usable_steps(steps)
-    best, ahead, streak, first = x, x, 0, None
-    for _ in range(MOST_ITERATIONS):
-        slope = np.zeros(problem.width)
-        slope[entries] = gradient[entries] + (h * (ahead - x)[entries]).sum(axis=1)
-        last, best = best, problem.scaled_prox(ahead - steps * slope, steps)
-        pull = (ahead - best) / steps
-        size = inner(pull, ahead - best)
-        first = size if first is None else first
-        if not size > 1e-8 * first:
-            break
-        streak = 0 if inner(pull, best - last) > 0 else streak + 1
-        ahead = best + streak / (streak + 3) * (best - last)
-    for entry, row, shift in reversed(eliminated):
-        best[entry] = x[entry]
-        best[entry] -= shift + inner(row, (best - x)[entries])
-    return best
+class FromRows(Hessians):
+    def __init__(self, problem: "Problem", parts: Sequence[RowsHessian]) -> None:
+        super().__init__(problem)
+        self._parts = parts
+
+    def _each(self, action: Callable[[RowsHessian], Floats]) -> Floats:
+        problem = self._problem
+        problem.count_passes(1)
+        return np.array([problem.weight * action(p) for p in problem.group.turns(self._parts)])
+
+    def times(self, v: Floats) -> Floats:
+        return self._each(lambda part: part.times(v))
+
+    def diagonals(self) -> Floats:
+        return self._each(lambda part: part.diagonal())
+
+    def _matrices(self) -> Iterable[Floats]:
+        problem = self._problem
+        # A row of k entries takes k^2 / 2 multiplications, and its gradient 2 k.
+        problem.count_passes(max(1, round(problem.row_entries / 4)))
+        for part in problem.group.turns(self._parts):
+            yield problem.weight * part.matrix()
+
+
+class FromDifferences(Hessians):
+    """For terms that give only gradients. `ridge` is added to the diagonal."""
+
+    def __init__(
+        self, problem: "Problem", at: Callable[[Floats], Floats], x: Floats, ridge: float
+    ) -> None:
+        super().__init__(problem)
+        self._at, self._ridge = at, ridge
+        self._reach = 1e-6 * (inner(x, x) ** 0.5 or 1.0)
+        self._here = at(np.zeros(problem.width))
+
+    def times(self, v: Floats) -> Floats:
+        share = self._reach / (inner(v, v) ** 0.5 or 1.0)
+        return (self._at(share * v) - self._here) / share + self._ridge * v
+
+    def diagonals(self) -> None:
+        return None
+
+    def _matrices(self) -> Iterable[Floats]:
+        columns = np.stack([self.times(unit) for unit in np.eye(self._problem.width)], axis=1)
+        return [(matrix + matrix.T) / 2 for matrix in columns]

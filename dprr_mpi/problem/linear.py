@@ -12,9 +12,11 @@ from dprr_mpi.data.rows import Rows
 from dprr_mpi.kernels.shard import ShardKernel, add_sampled_gradients
 from dprr_mpi.kernels.softmax import SoftmaxKernel
 from dprr_mpi.problem.curvature import Curvature, measure_curvature
-from dprr_mpi.problem.losses.base import BaseLoss, Kernel
+from dprr_mpi.problem.hessian import FromRows, Hessians
+from dprr_mpi.problem.losses.base import BaseLoss
 from dprr_mpi.problem.penalties.base import BasePenalty
 from dprr_mpi.problem.problem import Problem
+from dprr_mpi.problem.some_entries import SomeEntries
 
 
 def margins(rows: Rows, x: Floats, outputs: int) -> Floats:
@@ -29,7 +31,6 @@ class LinearProblem(Problem):
     """x holds `outputs` entries for each of its `columns` features, and then the intercepts."""
 
     is_linear = True
-    parts: list[Kernel]
 
     def __init__(
         self,
@@ -40,22 +41,36 @@ class LinearProblem(Problem):
         rough: bool = False,
     ) -> None:
         schema = data.schema
-        self.columns, self.outputs = schema.features, schema.outputs
-        super().__init__(group, data.sizes, schema.width, self.columns * self.outputs, penalty)
+        self.outputs = schema.outputs
+        super().__init__(group, data.sizes, schema.width, schema.features * self.outputs, penalty)
         self.loss = loss
         self.origin = np.zeros(self.width)
         self.bounded_slope = loss.bounded_slope
+        self._slots: Ints | None = None  # of its entries among the kernels', if it is restricted
         self._hold(data.shards)
         self.curvature = self._measure_curvature(rough)
+        self.least = self._mean_over_rows([loss.least(shard.y) for shard in self.shards])
 
     def _hold(self, shards: list[Shard]) -> None:
         self.shards = shards
-        self.parts = [self.loss.kernel(shard, self.outputs) for shard in shards]
+        self.parts = self._kernels = [self.loss.kernel(shard, self.outputs) for shard in shards]
+        if shards and (width := shards[0].rows.width * self.outputs) > self.width:
+            self.parts = [SomeEntries(kernel, self._own_slots, width) for kernel in self._kernels]
+
+    @property
+    def _own_slots(self) -> Ints:
+        return np.arange(self.width) if self._slots is None else self._slots
+
+    def _mean_over_rows(self, values: list[Floats]) -> float:
+        sums = [[some.sum()] for some in map(Shard.weighted, self.shards, values)]
+        return self.group.sum(np.array(sums)).item() / self.total
 
     def _measure_curvature(self, rough: bool) -> Curvature:
         weights = [shard.weights for shard in self.shards]
+        self._mean_bound = self.loss.smoothness
         if factors := self.loss.curvature_factors(self.group, self.shards):
             weights = list(map(Shard.weighted, self.shards, factors))
+            self._mean_bound *= self._mean_over_rows(factors)
         kernels = [
             ShardKernel(shard.rows, shard.y, some, "squared")
             for shard, some in zip(self.shards, weights, strict=True)
@@ -71,7 +86,7 @@ class LinearProblem(Problem):
 
     def feature_sizes(self) -> Floats:
         diagonal = self.curvature.diagonal[: self.features : self.outputs]
-        return np.sqrt(diagonal / self.loss.smoothness)
+        return np.sqrt(diagonal / self._mean_bound)
 
     def check_has_gap(self) -> None:
         if not (self.loss.has_conjugate and self.penalty.has_dual):
@@ -103,45 +118,47 @@ class LinearProblem(Problem):
         """With a table of slopes and the gradient that it stands for, the estimate is SAGA's."""
         with self.guard.spoiling(out):
             if self.outputs == 1:
-                add_sampled_gradients(self.parts, x, picks, self.weight, out, table, mean)  # type: ignore[arg-type]
-            for k, part in enumerate(self.parts if self.outputs > 1 else ()):
+                add_sampled_gradients(self._kernels, x, picks, self.weight, out, table, mean)  # type: ignore[arg-type]
+            for k, part in enumerate(self._kernels if self.outputs > 1 else ()):
                 saga = () if table is None or mean is None else (table[k], mean[k])
                 part.add_sampled(x[k], picks[k], self.weight, out[k], *saga)  # type: ignore[union-attr]
-        self.gradients += picks.size
+        self.work.local += picks.size
 
     def gradients_from(self, slopes: list[Floats]) -> Floats:
         """Return the gradient that each f_j has if its rows have these slopes."""
         gradients = np.zeros((len(self.parts), self.width))
-        for part, own, out in self.group.turns(zip(self.parts, slopes, gradients, strict=True)):
+        for part, own, out in self.group.turns(zip(self._kernels, slopes, gradients, strict=True)):
             part.add_rows(self.weight * own, out)
         return gradients
 
-    def anchor_gradients(self, anchors: list[Floats]) -> Floats:
+    def anchor_gradients(self, x: Floats, anchors: list[Floats]) -> Floats:
+        self.count_passes(1)
         return self.gradients_from(list(map(self.slopes, anchors)))
 
-    def per_column(self, values: Array) -> Array:
-        """From a value for each entry of x to the largest of each feature."""
-        weights = values[: self.features]
-        return weights if self.outputs == 1 else weights.reshape(-1, self.outputs).max(axis=1)
+    def separates(self, x: Floats) -> bool:
+        if self.loss.task == "numbers" or self.loss.reaches_least or self.penalty_value(1e9 * x):
+            return False
+        wrong = []
+        for kernel, shard in zip(self._kernels, self.shards, strict=True):
+            z = kernel.margins(x)
+            is_right = z * shard.y > 0 if self.outputs == 1 else z.argmax(axis=1) == shard.y
+            wrong.append(np.where(is_right, 0.0, 1.0))
+        return self._mean_over_rows(wrong) == 0
 
-    def entries_of(self, columns: Ints) -> Ints:
-        """The entries of x for some features, and then those that are not penalised."""
-        weights = columns[:, None] * self.outputs + np.arange(self.outputs)
-        return np.append(weights, np.arange(self.features, self.width))
-
-    def restricted(self, columns: Ints, with_rows: bool = True) -> "LinearProblem":
-        """The same problem with all other features held at zero."""
-        view, entries = copy.copy(self), self.entries_of(columns)
-        view.columns, view.width, view.gradients = len(columns), len(entries), 0
-        view.features = view.width - (self.width - self.features)
-        view.origin = np.zeros(view.width)
-        diagonal, density = self.curvature.diagonal[entries], self.curvature.density[entries]
-        view.curvature = self.curvature._replace(diagonal=diagonal, density=density)
-        view.penalty = self.penalty.restricted(entries[: view.features])
-        stored = entries[:: self.outputs] // self.outputs
+    def _restrict_parts(self, whole: "LinearProblem", entries: Ints, with_rows: bool) -> None:
+        """The kernels keep all classes of a feature that has any weight in play."""
+        features, classes = np.divmod(whole._own_slots[entries], self.outputs)
+        is_new = np.diff(features, prepend=-1) > 0
+        self._slots = (np.cumsum(is_new) - 1) * self.outputs + classes
         shards = self.group.turns(self.shards) if with_rows else []
-        view._hold([shard._replace(rows=shard.rows.select(stored)) for shard in shards])
-        return view
+        self._hold([shard._replace(rows=shard.rows.select(features[is_new])) for shard in shards])
+
+    def hessians(self, x: Floats, anchors: list[Floats], damping: float) -> Hessians:
+        parts = []
+        for shard, anchor in self.group.turns(zip(self.shards, anchors, strict=True)):
+            z, slopes = self.margins(anchor), shard.unweighted(self.slopes(anchor))
+            parts.append(self.loss.hessian(shard, z, slopes, self._own_slots, damping))
+        return FromRows(self, parts)
 
     def reweighted(self, factors: list[Array] | None) -> "LinearProblem":
         """A copy in which each row's weight is multiplied by its factor."""

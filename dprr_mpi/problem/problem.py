@@ -1,19 +1,22 @@
 """What a method sees: F = (1/m) sum_j f_j + phi, where f_j is m/N times agent j's terms."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
-from dprr_mpi.common.arrays import Array, Floats, Order, inner, row_inner
+from dprr_mpi.common.arrays import Array, Floats, Ints, Order, inner, row_inner
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
-from dprr_mpi.common.state import State
+from dprr_mpi.common.state import State, pooled_count
 from dprr_mpi.problem.curvature import Curvature
 from dprr_mpi.problem.guard import Guard
+from dprr_mpi.problem.hessian import Hessians
 from dprr_mpi.problem.penalties.base import NO_SUBGRADIENT, BasePenalty
 
 NO_GAP = (
@@ -36,6 +39,14 @@ class Part(Protocol):
     ) -> None: ...
 
 
+@dataclass
+class Work:
+    """Row gradients that methods have asked for."""
+
+    earlier: int = 0  # by all agents, before the run was resumed
+    local: int = 0  # by this process's since
+
+
 class Problem(ABC):
     """The part of a finite sum with a penalty that this process holds. Iterates are [local agents,
     width], and the penalty acts on their first `features` entries."""
@@ -44,6 +55,8 @@ class Problem(ABC):
     outputs = 1  # entries of x that one feature acts on
     is_repeatable = True  # whether training sees the same terms as metrics do
     bounded_slope = False  # whether a step that is too long does bounded harm
+    least = 0.0  # no x has a lower mean of the terms; 0 if that is not known
+    batch_cost = 0.0  # the nanoseconds that a pass spends on each batch, besides its arithmetic
     parts: Sequence[Part]
     curvature: Curvature
     origin: Floats  # where the problem is sized up, and what a run's progress is judged against
@@ -63,23 +76,28 @@ class Problem(ABC):
         self.guard = Guard()
         self.weight = group.size / self.total  # m / N
         self.typical_rows = sum(n * n for n in sizes) / self.total  # in a random row's shard
-        self.gradients = 0  # row gradients that methods have asked for
+        self.work = Work()  # which restricted and reweighted copies share
 
     def reset(self) -> None:
-        self.gradients = 0
+        self.work.earlier = self.work.local = 0
 
     def export(self, k: int) -> State:
-        return State({"gradients": 0 if k else self.gradients}, {})
+        earlier = 0 if self.agents[k] else self.work.earlier
+        return State({"gradients": 0 if k else earlier + self.work.local}, {})
 
     def restore(self, states: list[State]) -> None:
-        self.gradients = sum(state.numbers["gradients"] for state in states)
+        self.work.earlier = pooled_count(self.group, states, "gradients")
+        self.work.local = 0
+
+    def count_passes(self, passes: int) -> None:
+        self.work.local += passes * sum(self.sizes)
 
     @contextmanager
     def uncounted(self) -> Iterator[None]:
         """For gradients that are no part of a method's work."""
-        before = self.gradients
+        before = self.work.local
         yield
-        self.gradients = before
+        self.work.local = before
 
     @property
     def row_smoothness(self) -> float:
@@ -98,6 +116,45 @@ class Problem(ABC):
         pull = mean + (self.prox((self.origin - step * mean)[None], step)[0] - self.origin) / step
         return math.sqrt(spread / size), math.sqrt(inner(pull, pull) / size)
 
+    @property
+    def row_entries(self) -> float:
+        """How many entries of x an average term acts on."""
+        return float(self.curvature.density.sum())
+
+    def excess_over_least(self, objective: float) -> float:
+        """What gaps are relative to. F itself may be mostly a constant."""
+        return abs(objective - self.least)
+
+    def separates(self, x: Floats) -> bool:
+        """Whether x shows that there is no optimum: all classes are right, and 2 x is better."""
+        return False
+
+    def restricted(self, entries: Ints, with_rows: bool = True) -> "Problem":
+        """The same problem with all other entries held at zero. The `entries` rise, and include all
+        that are not penalised. Only for a penalty that `is_sparse`, unless they are all."""
+        if len(entries) == self.width:
+            return self
+        view = copy.copy(self)
+        view.width = len(entries)
+        view.features = view.width - (self.width - self.features)
+        view.origin = self.origin[entries]
+        view.penalty = self.penalty.restricted(entries[: view.features])
+        diagonal, density = self.curvature.diagonal[entries], self.curvature.density[entries]
+        view.curvature = self.curvature._replace(diagonal=diagonal, density=density)
+        view._restrict_parts(self, entries, with_rows)
+        return view
+
+    @abstractmethod
+    def _restrict_parts(self, whole: Any, entries: Ints, with_rows: bool) -> None: ...
+
+    def with_unpenalised(self, weights: Ints) -> Ints:
+        return np.append(weights, np.arange(self.features, self.width))
+
+    @abstractmethod
+    def hessians(self, x: Floats, anchors: list[Floats], damping: float) -> Hessians:
+        """At x, with the anchors of this problem or of one that it was restricted from. `damping`
+        raises the curvature, by a thousandth of a bound where it is 1."""
+
     def feature_sizes(self) -> Floats:
         """Each feature's root mean square, if the terms have features."""
         return np.empty(0)
@@ -106,7 +163,7 @@ class Problem(ABC):
         raise InputError(NO_GAP)
 
     def duality_gap(self, x: Floats, pooled: Callable[[Floats], Floats]) -> float:
-        """Return a proved bound on (F(x) - F*) / |F(x)|. `pooled` averages gradients."""
+        """Return a proved bound on F(x) - F*. `pooled` averages gradients."""
         raise InputError(NO_GAP)
 
     def begin_epoch(self, t: int, x: Floats) -> None:  # noqa: B027
@@ -135,7 +192,7 @@ class Problem(ABC):
                 raise ValueError(f"expected rows from 0 to {size - 1}, and a batch of 1 or more")
             with self.guard.spoiling(own):
                 part.sweep(own, order, gamma * self.weight, batch)
-            self.gradients += len(order)
+            self.work.local += len(order)
 
     def sums(
         self,
@@ -163,13 +220,13 @@ class Problem(ABC):
         """Return f_j(x_j) as a column, and its gradient. x_j becomes the anchor in `anchors`."""
         gradients = np.zeros(x.shape)
         losses = self.sums(self._checked(x), gradients, anchors)
-        self.gradients += sum(self.sizes)
+        self.count_passes(1)
         gradients *= self.weight
         return self.weight * losses, gradients
 
-    def anchor_gradients(self, anchors: list[Floats]) -> Floats:
-        """Return grad f_j on all entries, at anchors that may be those of a restricted problem."""
-        return self.gradient(np.array(anchors))
+    def anchor_gradients(self, x: Floats, anchors: list[Floats]) -> Floats:
+        """Return grad f_j at x, which a restricted problem has made the anchor."""
+        return self.gradient(self.for_each_agent(x))
 
     def corrected_sweep(
         self,
@@ -190,7 +247,7 @@ class Problem(ABC):
             with self.guard.spoiling(moves[k]):
                 part.corrected_sweep(moves[k], pull, scale, order, batch, anchors[k])
             moves[k] *= self.weight * self.sizes[k]
-        self.gradients += sum(self.sizes)
+        self.count_passes(1)
         return moves
 
     @abstractmethod
@@ -216,7 +273,10 @@ class Problem(ABC):
 
     def usable_steps(self, steps: Floats) -> Floats:
         """Lower a step for each entry until `scaled_prox` can take them."""
-        return np.append(self.penalty.usable_steps(steps[: self.features]), steps[self.features :])
+        if self.penalty.takes_steps:
+            return steps
+        weights, others = steps[: self.features], steps[self.features :]
+        return np.append(np.full_like(weights, weights.min()), others)
 
     def scaled_prox(self, v: Floats, steps: Floats) -> Floats:
         """The prox of one vector, with steps from `usable_steps`."""
@@ -225,6 +285,22 @@ class Problem(ABC):
         with self.guard.spoiling(result):
             result[: self.features] = self.penalty.prox(result[: self.features], step)
         return result
+
+    def scaled_prox_slope(self, v: Floats, steps: Floats) -> Callable[[Floats], Floats]:
+        """The derivative of `scaled_prox` at v, which acts on the last axis."""
+        count = self.features
+        step = steps[:count] if self.penalty.takes_steps else float(steps[0])
+        slope: Callable[[Floats], Floats] = np.copy
+        with self.guard.spoiling():
+            slope = self.penalty.prox_slope(v[:count], step)
+
+        def applied(changes: Floats) -> Floats:
+            results = changes.copy()
+            with self.guard.spoiling(results):
+                results[..., :count] = slope(changes[..., :count])
+            return results
+
+        return applied
 
     def excess(self, gradient: Floats, share: float = 1.0) -> Floats:
         """The penalty's, for each entry that it acts on."""

@@ -37,6 +37,7 @@ class Record(Identity):
     mpi_library: str | None
     hosts: list[str]
     cores: int
+    least_objective: NotRequired[float]  # that the loss allows; gaps are measured from it
     # Once it has stopped:
     final: NotRequired[dict[str, Any]]  # the last metrics, certificates and test scores
     seconds: NotRequired[dict[str, float]]
@@ -44,6 +45,7 @@ class Record(Identity):
     objective_at_start: NotRequired[float]
     residual_at_zero: NotRequired[float]
     lowest_objective_found: NotRequired[float]
+    separable: NotRequired[bool]
     monitoring_bytes: NotRequired[int]
     lr: NotRequired[float | None]  # for a PyTorch module
 

@@ -45,7 +45,7 @@ def certify(flags: Mapping[str, Any], agents: int, gap: float) -> Result:
 
 def _run(flags: Mapping[str, Any], agents: int, **goal: float) -> Result:
     given = {name: flags.get(name) for name in PROBLEM_FLAGS}
-    given |= {"method": "dpg-vr", "epochs": MOST_EPOCHS, "topology": "finite-time", **goal}
+    given |= {"method": "dpg-vr", "epochs": MOST_EPOCHS, **goal}
     settings = Settings.parse(given)
     network = SimulatedNetwork(agents if is_per_rank(settings.data.data) else 1)
     result = run_job(network, settings, Custom(), Listener(), lambda: None, False).result

@@ -48,9 +48,9 @@ class Standings:
     table: str = ""
 
     def gap(self, result: Result) -> Floats:
-        """(F - F*) / |F*| after each epoch."""
-        best = self.optimum.objective
-        return (result.metrics["objective"] - best) / (abs(best) or 1.0)
+        """F - F* after each epoch, relative to how far F* is above the loss's least value."""
+        best, least = self.optimum.objective, self.optimum.info["least_objective"]
+        return (result.metrics["objective"] - best) / (abs(best - least) or 1.0)
 
     def arrivals(self, method: str, gap: float) -> list[dict[str, float]]:
         """The costs of each seed that reaches the gap, when it first does."""

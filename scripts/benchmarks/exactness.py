@@ -6,7 +6,7 @@ from pathlib import Path
 
 from common import share
 from dprr_mpi import DivergenceError, train_simulated
-from dprr_mpi.job.advice import unconverged
+from dprr_mpi.job.verdict import warnings_after
 from problems import from_scikit_learn, generated
 
 OTHERS = ("prox-g", "dgm", "next", "dpg-sg")
@@ -23,7 +23,7 @@ def measure(_: Path, numbers: range = range(3000, 3150)) -> Iterator[str]:
                 run = train_simulated(X, y, **settings, method=method)
             except DivergenceError:
                 continue
-            excess, warns = run.objective / exact.objective - 1, bool(unconverged(run.info))
+            excess, warns = run.objective / exact.objective - 1, any(warnings_after(run.info))
             if excess > 0.1:
                 warned.append(warns)
             elif excess < 0.001:

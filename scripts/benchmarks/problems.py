@@ -1,4 +1,4 @@
-"""Varied small linear problems, each a function of its number. Tune only on those below 1000."""
+"""Varied linear problems, each a function of its number. Tune only on those below 1000."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -51,6 +51,61 @@ def generated(number: int) -> Case:
         "agents": int(random.choice([2, 4, 10])),
     }
     return f"{number} {kind} {n}x{d} {loss}", X, y, settings
+
+
+def _sparse_rows(random: np.random.Generator, n: int, d: int, per_row: int) -> Any:
+    """Words in texts: a few are common and most are rare."""
+    columns = (d * random.random((n, per_row)) ** 2).astype(np.int32)
+    counts = 1.0 + random.poisson(0.5, columns.size)
+    X = sparse.csr_array((counts, columns.ravel(), per_row * np.arange(n + 1)), (n, d))
+    X.sum_duplicates()
+    return X
+
+
+LARGE_KINDS = ("lasso", "elastic-net", "nonnegative", "ridge", "texts", "softmax", "groups")
+
+
+def large(number: int) -> Case:
+    """Problems that are meant to have 1,200 to 20,000 active weights."""
+    random = np.random.default_rng(number)
+    kind = LARGE_KINDS[number % len(LARGE_KINDS)]
+    loss = str(random.choice(["logistic", "squared", "squared", "squared-hinge", "huber"]))
+    settings: dict[str, Any] = {
+        "lam": float(10 ** random.uniform(-4, -3)),
+        "intercept": bool(random.random() < 0.6),
+        "agents": int(random.choice([2, 4, 10])),
+    }
+    features = str(random.choice(["normal", "correlated", "correlated", "units", "offset"]))
+    outputs = 1
+    if kind == "texts":
+        n, d = int(random.uniform(4000, 12000)), int(random.uniform(5000, 30000))
+        X = _sparse_rows(random, n, d, 40)
+        settings |= {"penalty": "elastic-net", "l1_ratio": float(random.choice([0.1, 0.5, 1]))}
+        settings["lam"] /= 3
+    elif kind == "ridge":
+        n, d = int(random.uniform(50, 300)), int(1200 * (20000 / 1200) ** random.random())
+        X = _features(random, features, n, d)
+        settings |= {"penalty": "elastic-net", "l1_ratio": 0}
+    elif kind == "softmax":
+        loss, outputs = "softmax", int(random.uniform(30, 70))
+        n, d = int(random.uniform(1000, 3000)), int(random.uniform(1500, 3000) / outputs)
+        X = _features(random, features, n, d)
+        settings["penalty"] = str(random.choice(["group-l1", "elastic-net"]))
+    else:
+        d = int(random.uniform(2200, 3000) if kind == "nonnegative" else random.uniform(1400, 2200))
+        n = int(d * random.uniform(0.9, 2))
+        X = _features(random, features, n, d)
+        loss = "squared" if kind in ("lasso", "nonnegative") else loss
+        settings["penalty"] = {"lasso": "l1", "groups": "group-l1"}.get(kind, kind)
+        settings |= {"groups": 5} if kind == "groups" else {}
+    truth = random.normal(size=(d, outputs))
+    z = X @ (abs(truth) if kind == "nonnegative" else truth)
+    z = (z - z.mean(axis=0)) / z.std(axis=0) * random.uniform(1, 4) + random.logistic(size=z.shape)
+    if loss == "softmax":
+        y = z.argmax(axis=1)
+    else:
+        y = z[:, 0] if loss in ("squared", "huber") else np.sign(z[:, 0])
+    return f"{number} {kind} {features} {n}x{d} {loss}", X, y, settings | {"loss": loss}
 
 
 def from_scikit_learn() -> Iterator[Case]:

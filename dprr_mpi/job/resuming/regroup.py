@@ -36,6 +36,7 @@ class Salvage(NamedTuple):
         rows = folder.read_rows(out) if out else []
         rows = [row for row in rows if row["epoch"] <= self.numbers["epoch"]]
         counts = {name: int(rows[-1][name]) if rows else 0 for name in _COUNTS}
+        counts["bytes_summed"] = self.numbers.get("bytes_summed", 0) if out else 0
         training.go_on_from([State(self.numbers | counts, {"x_sum": self.x_sum})])
         save()  # before run.json forgets the old group
 

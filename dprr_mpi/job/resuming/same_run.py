@@ -6,7 +6,7 @@ from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import JobSettings, differences
 from dprr_mpi.results.record import Identity, Record
 
-# Data counts by its checksum, so files may move. The others do not alter any epoch's iterates.
+# Data counts by its checksum, so files may move. The others do not alter the iterates so far.
 _FREE = {
     "data",
     "test_data",
@@ -15,6 +15,7 @@ _FREE = {
     "tol",
     "gap",
     "polish",
+    "latency",
     *vars(JobSettings()),
 }
 _CHECKSUMS = {"schedule": "the schedule", "data": "the training data", "test_data": "the test data"}
@@ -27,7 +28,9 @@ def identity(info: Record) -> Identity:
 def changes(old: Identity, new: Identity) -> list[str]:
     """Describe the flags that give the new run other iterates than the old one, or else the data.
     Checksums are of shards, so they only count between runs with as many agents."""
-    found = differences(old["flags"], {k: v for k, v in new["flags"].items() if k not in _FREE})
+    # Before format 3, dpg-vr had other rounds; now it has the same whatever the flag says.
+    free = _FREE | {"rounds"} if new["flags"]["method"] == "dpg-vr" else _FREE
+    found = differences(old["flags"], {k: v for k, v in new["flags"].items() if k not in free})
     before = old["checksums"].get("objects", {})
     for name, now in () if found else new["checksums"].get("objects", {}).items():
         if name in before and before[name]["values"] != now["values"]:

@@ -16,11 +16,11 @@ from dprr_mpi.data.dataset import Shard
 from dprr_mpi.job.assembly import Assembly
 from dprr_mpi.job.tuning.journal import Journal
 from dprr_mpi.kernels import draws
-from dprr_mpi.methods.dpg_vr import DpgVr, solve
-from dprr_mpi.network.neighbours import Neighbours
-from dprr_mpi.network.topology.rounds import make_rule
+from dprr_mpi.methods.dpg_vr import Goal, solve
+from dprr_mpi.network.neighbours import ExactSums
 from dprr_mpi.problem.linear import LinearProblem
 from dprr_mpi.problem.penalties.built_in import find_penalty, make_penalty
+from dprr_mpi.problem.problem import Problem
 
 VALUES, SPAN = 20, 1e-3  # the path's length, and its last lam as a share of its first
 MOST_VALUES, STILL_FALLING = 60, 1e-3  # it goes on while the loss falls by this share with each lam
@@ -79,9 +79,6 @@ class _CrossValidation:
         self._problem = problem = cast(LinearProblem, run.model.problem)
         self._journal = journal
         self._count = settings.model.folds
-        suits_dpg_vr = isinstance(run.method, DpgVr) or run.rounds.startswith("chebyshev:")
-        rounds = run.rounds if suits_dpg_vr else DpgVr.rounds
-        self._mix = Neighbours(network, make_rule(rounds, network.schedule))
         share = find_penalty(settings.model).threshold_share(settings.model)
         self._l1_ratio = max(share, LEAST_L1_RATIO)
         pairs = zip(problem.shards, problem.agents, strict=True)
@@ -118,7 +115,7 @@ class _CrossValidation:
         """The model with no weights, and the least lam for which it is the optimum."""
         problem, x = self._problem, np.zeros(self._problem.width)
         if problem.width > problem.features:
-            bare = problem.restricted(np.empty(0, np.int64))
+            bare = problem.restricted(problem.with_unpenalised(np.empty(0, np.int64)))
             x[problem.features :] = self._solve(bare, np.zeros(bare.width), 0.0, True, 30)[0]
         gradient = (
             self._network.sum(problem.gradient(problem.for_each_agent(x))) / self._network.size
@@ -146,7 +143,9 @@ class _CrossValidation:
                 f"lam {done + 1} of {max(VALUES, done + 1)} ({lam:g}), model {k + 1}"
             )
             problem.penalty = make_penalty(
-                replace(self._settings.model, lam=lam), problem.columns, problem.outputs
+                replace(self._settings.model, lam=lam),
+                problem.features // problem.outputs,
+                problem.outputs,
             )
             tol = TOLERANCE * lam * self._l1_ratio
             models[k], is_hard[k] = self._solve(
@@ -169,21 +168,12 @@ class _CrossValidation:
         return path | grown | _sparse("start", models) | {"is_hard": is_hard}
 
     def _solve(
-        self, problem: LinearProblem, x: Floats, tol: float, is_hard: bool, epochs: int
+        self, problem: Problem, x: Floats, tol: float, is_hard: bool, epochs: int
     ) -> tuple[Floats, bool]:
         """Return the model, and whether it took Newton's steps, as the next then does at once."""
         self._network.clock = 0
-        seed = self._settings.method.seed
-        found = solve(
-            problem,
-            self._mix,
-            x,
-            epochs=epochs,
-            tol=tol,
-            is_hard=is_hard,
-            seed=seed,
-            between=self._listen,
-        )
+        sums, goal = ExactSums(self._network), Goal(epochs, tol)
+        found = solve(problem, sums, x, goal, self._settings.method, is_hard, self._listen)
         return found.x, found.is_hard
 
     def _listen(self, t: int) -> None:

@@ -1,36 +1,78 @@
-"""Rough costs of the two kinds of epoch for one agent, in nanoseconds of a typical machine.
+"""Rough costs for one agent, in nanoseconds of a typical machine.
 
-They depend on sizes alone, so that all agents choose alike and a run can be repeated.
+They depend on flags and sizes alone, so that all agents choose alike and a run can be repeated.
 """
 
-from dprr_mpi.common.arrays import Ints
+import math
+
+from dprr_mpi.common.links import parse_latency
 from dprr_mpi.problem.problem import Problem
 
-EPOCH, ROW, ENTRY = 2e5, 15.0, 1.5  # an epoch's fixed part; and in each pass over the rows
-ROUND, NUMBER_SENT = 2e4, 20.0
+EPOCH, ITERATION = 2e5, 6e4  # the fixed parts of an epoch, and of an iteration within one
+ROW, ENTRY = 15.0, 1.5  # in a pass: for each margin of a row, and each of its entries
+VECTOR = 30.0  # for each entry, in an iteration's work on whole vectors
 LANES = 8  # dense rows and the factorisation use vector instructions
+ROUND, NUMBER_SENT = 2e4, 20.0  # on a fast network
+NUMBERS_IN_FLIGHT = 2**14  # take as long as the latency of a slow one
+# Full Hessians must fit in memory: one of that many entries, and the triangles of all agents.
+MOST_ENTRIES, MOST_NUMBERS = 4096, 2**27
 
 
-def of_gradient(problem: Problem) -> float:
-    rows = problem.total / len(problem.all_sizes)
-    entries = float(problem.curvature.density.sum()) / min(problem.outputs, LANES / 2)
-    return rows * (ROW + ENTRY * entries)
+class Costs:
+    def __init__(self, rounds: int, latency: str | None = None) -> None:
+        """`rounds` are those of one sum."""
+        self.round = 1e9 * parse_latency(latency) if latency else ROUND
+        self._rounds = rounds
+        self._number = max(NUMBER_SENT, self.round / NUMBERS_IN_FLIGHT)
+
+    def of_sum(self, numbers: float) -> float:
+        return self._rounds * (self.round + self._number * numbers)
+
+    def of_gradient(self, problem: Problem) -> float:
+        entries = problem.row_entries / min(problem.outputs, LANES / 2)
+        return _rows(problem) * (ROW * problem.outputs + ENTRY * entries)
+
+    def of_pass(self, problem: Problem) -> float:
+        rows = _rows(problem) * problem.batch_cost + 3 * self.of_gradient(problem)
+        return EPOCH + rows + 2 * self.of_sum(problem.width)
+
+    def of_product(self, problem: Problem) -> float:
+        """Of the Hessian and a vector, with the rest of an iteration."""
+        vectors = ITERATION + VECTOR * problem.width
+        return vectors + self.of_gradient(problem) / 2 + self.of_sum(problem.width)
+
+    def of_matrix(self, problem: Problem) -> float:
+        """Of working out the full Hessian and adding it to a sum."""
+        size, per_row = problem.width, problem.row_entries
+        if size > MOST_ENTRIES or size**2 / 2 * problem.group.size > MOST_NUMBERS:
+            return math.inf
+        if problem.is_linear:
+            is_dense = 3 * per_row > 2 * size
+            work = _rows(problem) * per_row**2 / (2 * LANES if is_dense else 2)
+        else:
+            work = size * (ITERATION + self.of_gradient(problem))
+        return work + self.of_sum(size**2 / 2) - self.of_sum(0)
+
+    def rides(self, problem: Problem) -> bool:
+        """Whether a trial point's Hessian is sent with its gradient. It may prove useless, so it
+        must cost less than the sum that it saves."""
+        return self.of_matrix(problem) < self.of_sum(0)
+
+    def of_solving_in_full(self, problem: Problem, products: int) -> float:
+        size = problem.width
+        if problem.penalty.entrywise():
+            solving = size**3 / (2 * LANES)
+        else:
+            solving = 2 * products * (ITERATION + size**2 / 4)
+        matrix = self.of_matrix(problem)
+        return matrix + solving + (0 if self.rides(problem) else self.of_sum(0))
+
+    def of_newton(self, problem: Problem, products: int) -> float:
+        solving = min(
+            self.of_solving_in_full(problem, products), products * self.of_product(problem)
+        )
+        return 2 * EPOCH + 3 * self.of_gradient(problem) + self.of_sum(problem.width) + solving
 
 
-def _of_exchange(numbers: float, rounds: int) -> float:
-    return rounds * (ROUND + NUMBER_SENT * numbers)
-
-
-def of_pass(problem: Problem, rounds: int) -> float:
-    """`rounds` are those of one exchange."""
-    return EPOCH + 3 * of_gradient(problem) + 2 * _of_exchange(problem.width, rounds)
-
-
-def of_newton(problem: Problem, blocks: list[Ints], rounds: int) -> float:
-    rows = problem.total / len(problem.all_sizes)
-    cost = 2 * EPOCH + 3 * of_gradient(problem) + _of_exchange(problem.width, rounds)
-    for block in blocks:
-        size, per_row = len(block), float(problem.curvature.density[block].sum())
-        cost += rows * per_row**2 / (2 * LANES if 3 * per_row > 2 * size else 0.5)
-        cost += size**3 / (2 * LANES) + _of_exchange(size**2 / 2, rounds)
-    return cost
+def _rows(problem: Problem) -> float:
+    return problem.total / problem.group.size

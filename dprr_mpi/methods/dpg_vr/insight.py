@@ -1,20 +1,22 @@
 """What DPG-VR tells monitoring, and keeps in a checkpoint."""
 
+from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dprr_mpi.common.arrays import Array
+from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.state import State, merged
 from dprr_mpi.methods.dpg_vr.anchor import Anchor
-from dprr_mpi.methods.dpg_vr.newton import Newton
+from dprr_mpi.methods.dpg_vr.newton import Matrix, Progress
 from dprr_mpi.methods.dpg_vr.working_set import Stage
 from dprr_mpi.methods.insight import Insight, Report
-from dprr_mpi.problem.linear import LinearProblem
 
 if TYPE_CHECKING:
     from dprr_mpi.methods.dpg_vr.method import DpgVr
+
+NAME = "dpg-vr"  # of its numbers in a checkpoint, and the prefix of its arrays
 
 
 class VrInsight(Insight):
@@ -26,52 +28,99 @@ class VrInsight(Insight):
 
     @property
     def is_finishing(self) -> bool:
-        return self._method.newton.is_active
+        return self._method.newton.progress.is_active
+
+    def carry(self, riders: Callable[[Floats], Floats]) -> None:
+        def at(x: Floats) -> Floats:
+            whole = np.zeros(self._method.problem.width)
+            whole[self.in_play] = x
+            return riders(whole)
+
+        if self._method.problem.is_repeatable:
+            self._method.pool.riders = at
 
     def report(self) -> Report | None:
-        method, anchor = self._method, self._method.anchor
+        method, anchor, group = self._method, self._method.anchor, self._method.problem.group
         if not (method.is_agreed and method.problem.is_repeatable):
             return None
-        estimate = anchor.gradient if method.began else None
+        if not method.began:
+            loss = group.sum(anchor.losses).item() / group.size
+            objective = loss + anchor.problem.penalty_value(anchor.x)
+            return Report(anchor.problem, anchor.x, objective, None, self._whole_gradients, None)
+        riders = None if anchor.riders is None else anchor.riders * group.size
         return Report(
-            anchor.problem, anchor.x, anchor.losses, anchor.gradients, anchor.rows, estimate
+            anchor.problem,
+            anchor.x,
+            anchor.objective,
+            anchor.gradient,
+            self._whole_gradients,
+            riders,
         )
+
+    def _whole_gradients(self) -> Floats:
+        problem, anchor = self._method.problem, self._method.anchor
+        if anchor.problem is problem:
+            return anchor.gradients
+        with problem.uncounted():
+            return problem.anchor_gradients(self._method.x[0], anchor.rows)
 
     def export(self, k: int) -> State:
         method, anchor, control = self._method, self._method.anchor, self._method.control
-        numbers = {"began": method.began, "streak": method.streak, "objective": anchor.objective}
-        others = {"gain": control.gain, "slope": control.slope, "newton": asdict(method.newton)}
-        arrays: dict[str, Array] = {"anchor": anchor.x, "gradient": anchor.gradient}
-        arrays |= {"offset": anchor.offsets[k], "s": method.s, "reached": method.reached}
-        arrays |= {"reach": control.reach, "move": control.move}
-        if method.stage:
-            numbers["goal"] = method.stage.goal
-            arrays["columns"] = method.stage.columns
-        arrays = {f"own.{name}": array for name, array in arrays.items()}
-        return merged([super().export(k), State({"method": numbers | others}, arrays)])
+        numbers: dict[str, Any] = {
+            "began": method.began,
+            "streak": method.streak,
+            "objective": anchor.objective,
+            "gain": control.gain,
+            "slope": control.slope,
+            "newton": asdict(method.newton.progress),
+            "goal": method.stage and method.stage.goal,
+        }
+        arrays: dict[str, Array | None] = {
+            "anchor": anchor.x,
+            "gradient": anchor.gradient,
+            "riders": anchor.riders,
+            "s": method.s,
+            "reached": method.reached,
+            "reach": control.reach,
+            "move": control.move,
+            "entries": method.stage.entries if method.stage else None,
+        }
+        if method.newton.ahead:
+            arrays["ahead"], arrays["triangle"] = method.newton.ahead
+        kept = {f"{NAME}.{name}": array for name, array in arrays.items() if array is not None}
+        return merged([super().export(k), State({NAME: numbers}, kept)])
 
     def restore(self, states: list[State]) -> None:
         super().restore(states)
-        method, numbers = self._method, states[0].numbers.get("method", {})
-        arrays = {name.removeprefix("own."): array for name, array in states[0].arrays.items()}
-        if not numbers.get("began"):
-            # Format 1 kept another state. Its iterates are all that the method needs to go on.
-            method.is_agreed = method.is_agreed and "began" in numbers
+        method, control, numbers = self._method, self._method.control, states[0].numbers.get(NAME)
+        if numbers is None:
+            # Formats 1 and 2 kept other states. The iterates are all that the method needs.
+            method.is_agreed = False
+        if not (numbers and numbers["began"]):
             return
-        problem, control = method.problem, method.control
-        if isinstance(problem, LinearProblem) and "columns" in arrays:
-            columns = arrays["columns"]
-            method.stage = Stage(columns, problem.entries_of(columns), numbers["goal"])
-            problem = problem.restricted(columns)
+        arrays = {name.removeprefix(f"{NAME}."): array for name, array in states[0].arrays.items()}
+        problem = method.problem
+        if "entries" in arrays:
+            method.stage = Stage(arrays["entries"], numbers["goal"])
+            problem = problem.restricted(method.stage.entries)
+        with problem.uncounted():
+            anchor = Anchor.at(problem, arrays["anchor"])
         method.anchor = replace(
-            Anchor.at(problem, arrays["anchor"], counted=False),
-            offsets=np.array([state.arrays["own.offset"] for state in states]),
+            anchor,
             gradient=arrays["gradient"],
             objective=numbers["objective"],
+            riders=arrays.get("riders"),
         )
-        method.is_agreed, method.began, method.streak = True, numbers["began"], numbers["streak"]
-        method.s, method.reached = arrays["s"], arrays["reached"]
-        method.newton = Newton(**numbers["newton"])
-        control.gain, control.slope = numbers["gain"], numbers["slope"]
-        control.reach, control.move = arrays["reach"], arrays["move"]
+        method.is_agreed = True
+        method.began = numbers["began"]
+        method.streak = numbers["streak"]
+        method.s = arrays["s"]
+        method.reached = arrays["reached"]
+        method.newton.progress = Progress(**numbers["newton"])
+        if "ahead" in arrays:
+            method.newton.ahead = Matrix(arrays["ahead"], arrays["triangle"])
+        control.gain = numbers["gain"]
+        control.slope = numbers["slope"]
+        control.reach = arrays["reach"]
+        control.move = arrays["move"]
         control.use(problem)

@@ -5,14 +5,14 @@ import numpy as np
 from dprr_mpi.common.arrays import Array, Floats, inner
 from dprr_mpi.methods.base import Method
 from dprr_mpi.methods.dpg_vr import working_set
-from dprr_mpi.methods.dpg_vr.anchor import Anchor
+from dprr_mpi.methods.dpg_vr.anchor import Anchor, Pool
+from dprr_mpi.methods.dpg_vr.costs import Costs
 from dprr_mpi.methods.dpg_vr.insight import VrInsight
-from dprr_mpi.methods.dpg_vr.newton import ROUNDING, Newton
+from dprr_mpi.methods.dpg_vr.newton import Newton
 from dprr_mpi.methods.dpg_vr.step_control import StepControl
 from dprr_mpi.methods.dpg_vr.working_set import Stage, carried
-from dprr_mpi.methods.needs import DOUBLY_STOCHASTIC
-from dprr_mpi.network.neighbours import Neighbours
-from dprr_mpi.problem.linear import LinearProblem
+from dprr_mpi.methods.needs import EXACT_SUMS
+from dprr_mpi.network.neighbours import EXACT, ExactSums
 
 
 class DpgVr(Method):
@@ -20,29 +20,33 @@ class DpgVr(Method):
 
     It is this project's own method, and has no paper and no proof.
 
-    All agents hold the same anchor w, an estimate g of the gradient there, and a subgradient s of
-    the penalty. With a step Gamma for each coordinate, an epoch is:
+    All agents hold the same anchor w, the gradient g there, and a subgradient s of the penalty.
+    With a step Gamma for each coordinate, an epoch is:
 
     1. each agent passes over its n rows: x -= Gamma (grad_i(x) - grad_i(w) + g + s) / n;
     2. the agents average their moves, and take y = prox(w + move + Gamma s) plus momentum as w;
     3. they average their gradients at the new w.
 
-    The step adapts, so any first one will do. On a linear model an epoch works only on the features
-    whose weights may be non-zero, and Newton's steps take over if the passes are slow.
+    The step adapts, so any first one will do. On a linear model an epoch works only on the weights
+    that may be non-zero. Newton's steps take over if the passes are slow.
     """
 
-    rounds = "tol:0.001"
+    rounds = EXACT
     sums_batches = True
     rough_curvature = True
-    needs = (DOUBLY_STOCHASTIC,)  # or the offsets of its gradients would not keep summing to 0
-    mix: Neighbours
+    needs = (EXACT_SUMS,)
+    mix: ExactSums
 
     def setup(self) -> None:
         self.is_agreed = self.settings.init in ("zeros", "ones")
-        self.anchor = Anchor.at(self.problem, self.x[0].copy(), counted=False)
+        self.pool = Pool(self.mix)
+        self.costs = Costs(self.mix.usual_rounds, self.settings.latency)
+        self.newton = Newton(self.pool, self.costs)
+        self.control = StepControl(self.problem)
+        with self.problem.uncounted():
+            self.anchor = Anchor.at(self.problem, self.x[0].copy())
         self.stage: Stage | None = None
         self.began = 0  # the epoch in which the stage began; 0 before the first exchange
-        self.control, self.newton = StepControl(self.problem), Newton()
         self.s = np.zeros(self.problem.width)
         self.reached = self.anchor.x  # by the last pass, before momentum
         self.streak = 0  # epochs since momentum was reset
@@ -52,19 +56,36 @@ class DpgVr(Method):
         return 0.25 * self.problem.typical_rows / self.problem.curvature.row_mean
 
     def epoch(self, t: int) -> None:
-        if not self.began:
-            self.begin(t)
-        elif self.stage and (self.anchor.residual < self.stage.goal or t > 2 * self.began + 20):
-            self._next_stage(t)
-        if self.newton.is_due(self.anchor, self.mix.usual_rounds, t):
-            has_goal = bool(self.settings.tol or self.settings.gap)
-            self.anchor = self.newton.step(self.anchor, self.mix, t, has_goal)
-            self._come_to_rest()
+        self._prepare(t)
+        if self.newton.is_due(self.anchor, t):
+            self._newton_step(t)
         elif self.anchor.problem.width:
             self._pass(t)
         self.x[:, self.in_play] = self.anchor.x
-        if (view := self.anchor.problem) is not self.problem:
-            self.problem.gradients, view.gradients = self.problem.gradients + view.gradients, 0
+
+    def _prepare(self, t: int) -> None:
+        """Do the first exchanges, which `setup` may not, or replace a spent working set."""
+        if not self.began:
+            self._begin(t)
+        elif self.stage and self._is_spent(self.stage, t):
+            self._next_stage(t)
+
+    def _is_spent(self, stage: Stage, t: int) -> bool:
+        """Newton's promise is a squared residual that does not depend on the features' units."""
+        newton = self.newton.progress
+        if newton.promise < working_set.GOAL**2 * newton.first_promise:
+            return True
+        return self.anchor.residual <= stage.goal or t > 2 * self.began + 20
+
+    def _newton_step(self, t: int) -> None:
+        """Any passes then start afresh from the new anchor."""
+        self.anchor = anchor = self.newton.step(self.anchor, t)
+        step = 1 / self.problem.curvature.mean
+        v = anchor.x - step * anchor.gradient
+        self.s = (v - anchor.problem.prox(v[None], step)[0]) / step
+        self.reached = anchor.x
+        self.streak = 0
+        self.control.forget_move()
 
     def _pass(self, t: int) -> None:
         anchor, problem, s = self.anchor, self.anchor.problem, self.s
@@ -82,7 +103,7 @@ class DpgVr(Method):
         moves = problem.corrected_sweep(anchor.rows, direction, steps, orders, batch)
 
         # 2. Exchange, the prox and momentum. A prox that may be costly is taken only once.
-        reached = anchor.x + self.mix.average(moves, t)[0]
+        reached = anchor.x + self.mix.mean(moves)
         momentum = (self.streak + 1) / (self.streak + 4)
         if problem.penalty.takes_steps:
             reached, s = prox(reached)
@@ -93,54 +114,48 @@ class DpgVr(Method):
             x, s = prox(reached if uphill else reached + momentum * (reached - self.reached))
 
         # 3. The gradient at the new anchor. An epoch that went much too far is taken back.
-        new, change = Anchor.at(problem, x).tracked(self.mix, t, anchor)
-        if not change <= abs(anchor.objective) / 2:
+        new, _ = self.pool(Anchor.at(problem, x))
+        change = new.objective - anchor.objective
+        if not change <= problem.excess_over_least(anchor.objective) / 2:
             self.control.back_off()
             self.reached, self.streak = anchor.x, 0
             return
         self.control.learn(reached - anchor.x, anchor.gradient + s, moved=reached != self.reached)
         self.anchor, self.s, self.reached = new, s, reached
         self.streak = 0 if uphill else self.streak + 1
-        if problem.is_repeatable and change > ROUNDING * abs(anchor.objective):
+        if problem.is_repeatable and change > anchor.noise:
             self.control.ease_off()
             self.streak = 0
 
-    def _come_to_rest(self) -> None:
-        """Have the passes start afresh from the anchor."""
-        anchor, step = self.anchor, 1 / self.problem.curvature.mean
-        v = anchor.x - step * anchor.gradient
-        self.s = (v - anchor.problem.prox(v[None], step)[0]) / step
-        self.reached, self.streak, self.control.slope = anchor.x, 0, 0.0
-
-    def begin(self, t: int) -> None:
-        """The first exchanges, which `setup` may not do."""
-        if not self.is_agreed:
+    def _begin(self, t: int) -> None:
+        if self.is_agreed:
+            self.problem.count_passes(1)  # that of `setup`
+        else:
             used = self.mix.union(self.x != 0)
-            x = np.zeros(self.problem.width)
-            x[used] = self.mix.average(self.x[:, used], t)[0] if used.any() else 0
-            self.anchor, self.reached = Anchor.at(self.problem, x, counted=False), x
+            self.reached = np.zeros(self.problem.width)
+            self.reached[used] = self.mix.mean(self.x[:, used]) if used.any() else 0
+            self.anchor = Anchor.at(self.problem, self.reached)
             self.is_agreed = True
-        self.problem.gradients += sum(self.problem.sizes)
-        self.began, self.newton.since = t, t - 1
+        self.began = t
+        self.newton.progress.since = t - 1
         if working_set.applies(self.problem):
             self._next_stage(t)
         else:
-            self.anchor = self.anchor.tracked(self.mix, t, self.anchor)[0]
+            self.anchor, _ = self.pool(self.anchor)
 
     def _next_stage(self, t: int) -> None:
-        assert isinstance(self.problem, LinearProblem)
         old = self.stage.entries if self.stage else np.arange(self.problem.width)
         self.x[:, self.in_play] = 0
-        self.stage, self.anchor = working_set.next_stage(
-            self.problem, self.anchor, old, self.mix, t
-        )
-        self.began, new, control = t, self.stage.entries, self.control
-        self.s, self.reached = carried(self.s, old, new), carried(self.reached, old, new)
-        control.reach, control.move = (
-            carried(control.reach, old, new, 1.0),
-            carried(control.move, old, new),
-        )
-        control.use(self.anchor.problem)
+        self.stage, self.anchor = working_set.next_stage(self.problem, self.anchor, old, self.pool)
+        self.began = t
+        self.newton.ahead = None
+        self.newton.progress.first_promise = 0.0
+        new = self.stage.entries
+        self.s = carried(self.s, old, new)
+        self.reached = carried(self.reached, old, new)
+        self.control.reach = carried(self.control.reach, old, new, 1.0)
+        self.control.move = carried(self.control.move, old, new)
+        self.control.use(self.anchor.problem)
 
     @property
     def in_play(self) -> Array | slice:

@@ -1,129 +1,210 @@
-"""Newton's steps on the weights in play, for when passes are slow to get there."""
+"""Proximal Newton steps on the weights in play, for when passes are slow to get there."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dprr_mpi.common.arrays import Floats, Ints, inner
-from dprr_mpi.methods.dpg_vr import costs
-from dprr_mpi.methods.dpg_vr.anchor import Anchor
-from dprr_mpi.network.neighbours import Agreement
-from dprr_mpi.problem.linear import LinearProblem
+from dprr_mpi.methods.dpg_vr.anchor import Anchor, Pool
+from dprr_mpi.methods.dpg_vr.costs import Costs
+from dprr_mpi.problem.hessian import Hessians
+from dprr_mpi.problem.problem import Problem
 
-MOST_ENTRIES = 1200  # a Hessian of that size is a message of 5.8 MB
-FEWEST_PASSES, MOST_PASSES, USUAL_STEPS = 3, 120, 4
-MOST_TRIES, MOST_DAMPING = 12, 100.0
-ROUNDING = 1e-14  # of the objective
-# Blocks leave out how the classes act on each other, which can double the curvature. They get a
-# margin for that, and make up for it with several steps and momentum.
-BLOCK_MARGIN, BLOCK_STEPS = 1.4, 60
-LITTLE = 3e-8  # of the objective, in an epoch
+MOST_PASSES, USUAL_STEPS, USUAL_PRODUCTS = 60, 2, 30
+MOST_TRIES, MOST_DAMPING = 12, 1e4
+NEARLY = 0.5  # of the threshold: from here on, a weight may be in play after the next step
 
 
-def blocks_in_play(anchor: Anchor) -> list[Ints]:
-    """The entries that are not zero or are about to leave it, or all if the penalty holds none
-    there. They are one block if that is small enough, or else one for each class, or else none."""
-    problem, entries = anchor.problem, np.arange(anchor.problem.width)
-    if problem.penalty.is_sparse:
-        is_pressed = problem.excess(anchor.gradient) > 0
-        moving = np.flatnonzero(is_pressed | problem.is_used(anchor.x))
-        entries = np.append(moving, entries[problem.features :])
-    blocks = [entries]
-    if len(entries) > MOST_ENTRIES and problem.penalty.entrywise():
-        blocks = [entries[entries % problem.outputs == k] for k in range(problem.outputs)]
-    fits = sum(len(block) ** 2 for block in blocks) <= MOST_ENTRIES**2
-    return [block for block in blocks if len(block)] if fits else []
+class Matrix(NamedTuple):
+    """A pooled Hessian."""
+
+    entries: Ints
+    triangle: Floats
 
 
 @dataclass
+class Progress:
+    since: int = 0  # the epoch from which passes are counted
+    damping: float = 1.0  # how far the curvature is raised towards a bound on it
+    promise: float = math.inf  # the decrease that the last step's model predicted
+    products: int = USUAL_PRODUCTS  # that the last step by products took
+    first_promise: float = 0.0  # on this working set
+    needs_products: bool = False  # since the full Hessian has proved too coarse
+    is_active: bool = False
+
+
+class Point(NamedTuple):
+    """The objective along a step."""
+
+    share: float
+    change: float
+    slope: float
+
+
+def lowest_between(low: Point, high: Point) -> float:
+    """The share at which to look next. The objective is taken to follow its tangent at `low` up to
+    a kink, and a parabola from there, as when rows that were safe come into play."""
+    width = high.share - low.share
+    excess = high.change - low.change - low.slope * width
+    turn = high.slope - low.slope
+    if not (0 < excess < math.inf and 0 < turn < math.inf):
+        return low.share + width / 10
+    curved = min(2 * excess / turn, width)
+    bend = 2 * excess / curved**2
+    way = width - curved - low.slope / bend
+    return low.share + min(max(way, width / 100), width / 2)
+
+
+def in_play(problem: Problem, x: Floats, gradient: Floats, share: float = 1.0) -> Ints:
+    """The entries that are not zero or are about to leave it, or all if the penalty holds none."""
+    if not problem.penalty.is_sparse:
+        return np.arange(problem.width)
+    is_moving = problem.is_used(x) | (problem.excess(gradient, share) > 0)
+    return problem.with_unpenalised(np.flatnonzero(is_moving))
+
+
 class Newton:
     """A step costs several passes, and a few steps are needed. So steps begin once passes have cost
     as much as those would, and go on until rounding is all that is left."""
 
-    since: int = 0  # the epoch from which passes are counted
-    damping: float = 1.0  # how far the rows' curvature is raised towards a bound on it
-    promise: float = np.inf  # the decrease that the last step's model predicted
-    least_share: float = 1.0  # that the last epoch had to shorten a step to
-    is_active: bool = False
+    def __init__(self, pool: Pool, costs: Costs) -> None:
+        self._pool, self._costs = pool, costs
+        self.progress = Progress()
+        self.budget = math.inf  # that is left for steps
+        self.ahead: Matrix | None = None  # at the anchor, if it came with the anchor's gradient
 
-    def is_due(self, anchor: Anchor, rounds: int, t: int) -> bool:
-        """`rounds` are those of one exchange."""
-        passes, problem = t - 1 - self.since, anchor.problem
-        if not problem.is_linear or not (self.is_active or passes >= FEWEST_PASSES):
-            return False
-        blocks = blocks_in_play(anchor)
-        spent = passes * costs.of_pass(problem, rounds)
-        has_waited = passes >= MOST_PASSES or spent >= USUAL_STEPS * costs.of_newton(
-            problem, blocks, rounds
-        )
-        return bool(blocks) and (self.is_active or has_waited)
+    def cost(self, anchor: Anchor) -> float:
+        entries = in_play(anchor.problem, anchor.x, anchor.gradient)
+        view = anchor.problem.restricted(entries, with_rows=False)
+        return self._costs.of_newton(view, self.progress.products)
 
-    def step(self, start: Anchor, agreement: Agreement, t: int, has_goal: bool) -> Anchor:
-        """Without a goal such as --tol, the costly steps on blocks end once they gain little."""
-        from dprr_mpi.problem.hessian import QuadraticModel, local_hessians
+    def is_due(self, anchor: Anchor, t: int) -> bool:
+        problem, passes = anchor.problem, t - 1 - self.progress.since
+        if self.progress.is_active or not problem.is_repeatable or passes < 1:
+            return self.progress.is_active
+        spent = passes * self._costs.of_pass(problem)
+        return passes >= MOST_PASSES or spent >= USUAL_STEPS * self.cost(anchor)
 
-        problem, blocks = start.problem, blocks_in_play(start)
-        assert isinstance(problem, LinearProblem)
-        margin, steps = (1.0, 1) if len(blocks) == 1 else (BLOCK_MARGIN, BLOCK_STEPS)
-        hessians = agreement.average(local_hessians(problem, start.rows, blocks, self.damping), t)[
-            0
-        ]
-        ends = np.cumsum([len(block) * (len(block) + 1) // 2 for block in blocks])
-        triangles, self.least_share = np.split(margin * hessians, ends[:-1]), 1.0
-        with problem.group.alike():
-            models = [QuadraticModel(problem, *own) for own in zip(triangles, blocks, strict=True)]
-        anchor, last, streak, noise = start, start.x, 0, ROUNDING * abs(start.objective)
-        for _ in range(steps):
-            target = anchor.x.copy()
-            with problem.group.alike():
-                for model in models:
-                    target[model.entries] = model.minimiser(anchor.x, anchor.gradient)
-            reached = _with_momentum(anchor, target, last, streak, agreement, t) if streak else None
-            streak = streak + 1 if reached else 1
-            reached = reached or self._towards(anchor, target, agreement, t)
-            anchor, last = reached or anchor, target
-            # A step that had to be cut short shows that the model is out of date.
-            if reached is None or self.least_share < 0.2 or self.promise <= noise:
-                break
-        eased = self.damping / 10
-        most = MOST_DAMPING if problem.outputs > 1 else 1.0
-        self.damping = (
-            eased if self.least_share == 1 else min(self.damping / self.least_share, most)
-        )
-        is_gaining = self.promise > noise or anchor.residual < start.residual / 2
-        if steps > 1 and not has_goal and self.least_share == 1:
-            is_gaining = start.objective - anchor.objective > LITTLE * abs(start.objective)
-        self.is_active = anchor is not start and bool(is_gaining)
-        if not self.is_active:
-            self.since = 2 * t + MOST_PASSES  # in case there is more to find after all
-        return anchor
-
-    def _towards(
-        self, anchor: Anchor, target: Floats, agreement: Agreement, t: int
-    ) -> Anchor | None:
-        """Shorten the step until the objective falls."""
-        problem, direction = anchor.problem, target - anchor.x
-        penalty = problem.penalty_value(target) - problem.penalty_value(anchor.x)
-        self.promise = promise = -inner(anchor.gradient, direction) - penalty
-        reached, share, noise = None, 1.0, ROUNDING * abs(anchor.objective)
-        for _ in range(MOST_TRIES if promise > -noise else 0):
-            x = target if share == 1 else anchor.x + share * direction
-            trial, change = Anchor.at(problem, x).tracked(agreement, t, anchor)
-            if change <= noise - 1e-4 * share * promise:
-                reached = trial
-                break
-            # The minimum of a parabola through what is known.
-            best = share * promise / (2 * (change + share * promise))
-            share *= min(best, 0.5) if best > 0.1 else 0.1
-        self.least_share = min(self.least_share, share)
+    def step(self, start: Anchor, t: int) -> Anchor:
+        progress = self.progress
+        with start.problem.guard.trial():  # a user's code may overflow far from the anchor
+            reached, share = self._towards(start, self._target(start))
+        self.budget -= self.cost(start) if self.budget < math.inf else 0
+        if share == 1:
+            progress.damping /= 10
+        else:
+            progress.damping = min(progress.damping / max(share, 0.1), MOST_DAMPING)
+        progress.first_promise = progress.first_promise or progress.promise
+        is_done = progress.promise <= start.noise and not reached.residual < start.residual / 2
+        progress.is_active = reached is not start and not is_done
+        if not progress.is_active:
+            progress.since = t + MOST_PASSES if is_done else t
         return reached
 
+    def _hessians(self, anchor: Anchor, entries: Ints, damping: float) -> Hessians:
+        return anchor.problem.restricted(entries).hessians(anchor.x[entries], anchor.rows, damping)
 
-def _with_momentum(
-    anchor: Anchor, target: Floats, last: Floats, streak: int, agreement: Agreement, t: int
-) -> Anchor | None:
-    """Go on past the target, but not through zero. Return None unless the objective falls."""
-    x = target + streak / (streak + 3) * (target - last)
-    x = anchor.problem.prox(np.where(x * target > 0, x, 0)[None], 0.0)[0]
-    trial, change = Anchor.at(anchor.problem, x).tracked(agreement, t, anchor)
-    return trial if change < 0 else None
+    def _target(self, anchor: Anchor) -> Floats:
+        """The minimum of the model: by the full Hessian where that is cheaper, else by products."""
+        entries = in_play(anchor.problem, anchor.x, anchor.gradient)
+        target = anchor.x.copy()
+        if not len(entries):
+            return target
+        view, progress = anchor.problem.restricted(entries, with_rows=False), self.progress
+        product = self._costs.of_product(view)
+        in_full = self._costs.of_solving_in_full(view, progress.products)
+        if progress.needs_products:
+            in_full = math.inf
+        if in_full <= progress.products * product:
+            target[entries] = self._in_full(anchor, entries, view)
+        else:
+            most = min(in_full, max(self.budget, USUAL_PRODUCTS * product)) / product
+            target[entries] = self._by_products(anchor, entries, view, most)
+        return target
+
+    def _in_full(self, anchor: Anchor, entries: Ints, view: Problem) -> Floats:
+        from dprr_mpi.methods.dpg_vr import model
+
+        matrix, x, gradient = (
+            self._matrix(anchor, entries),
+            anchor.x[entries],
+            anchor.gradient[entries],
+        )
+        with view.group.alike():
+            target = model.minimise_in_full(view, matrix, x, gradient)
+        promise = view.penalty_value(x) - view.penalty_value(target) - inner(gradient, target - x)
+        # Products see curvature far below the rounding of the matrix's entries.
+        if promise > anchor.noise and model.is_lost_in_rounding(
+            matrix.diagonal(), target - x, promise
+        ):
+            self.progress.needs_products = True
+        return target
+
+    def _by_products(self, anchor: Anchor, entries: Ints, view: Problem, most: float) -> Floats:
+        from dprr_mpi.methods.dpg_vr import model
+
+        hessians, mean = (
+            self._hessians(anchor, entries, self.progress.damping),
+            self._pool.sums.mean,
+        )
+        diagonals = hessians.diagonals()
+        diagonal = None if diagonals is None else mean(diagonals)
+        solver = model.ByProducts(
+            view, lambda v: mean(hessians.times(v)), min(most, model.MOST_PRODUCTS)
+        )
+        target = solver.minimise(anchor.x[entries], anchor.gradient[entries], diagonal)
+        self.progress.products = solver.products
+        return target
+
+    def _matrix(self, anchor: Anchor, entries: Ints) -> Floats:
+        from dprr_mpi.kernels.dense import symmetric
+
+        ahead = self.ahead
+        if ahead and np.isin(entries, ahead.entries).all():
+            places = np.searchsorted(ahead.entries, entries)
+            return symmetric(ahead.triangle, len(ahead.entries))[np.ix_(places, places)]
+        triangles = self._hessians(anchor, entries, self.progress.damping).triangles()
+        return symmetric(self._pool.sums.mean(triangles), len(entries))
+
+    def _towards(self, anchor: Anchor, target: Floats) -> tuple[Anchor, float]:
+        """Return the target if it lowers the objective, or else a point on the way where that has
+        nearly stopped falling; and its share of the way."""
+        problem, direction = anchor.problem, target - anchor.x
+        penalty = problem.penalty_value(target) - problem.penalty_value(anchor.x)
+
+        def point(trial: Anchor, share: float) -> Point:
+            slope = inner(trial.gradient, direction) + penalty
+            return Point(share, trial.objective - anchor.objective, slope)
+
+        best, low = anchor, point(anchor, 0.0)
+        self.progress.promise = promise = -low.slope
+        self.ahead = None
+        if not promise > -anchor.noise:
+            return anchor, 0.0
+        trial, ahead = self._with_next_hessian(Anchor.at(problem, target), anchor)
+        high = point(trial, 1.0)
+        if high.change <= anchor.noise - 1e-4 * promise:
+            self.ahead = ahead
+            return trial, 1.0
+        for _ in range(MOST_TRIES if promise > anchor.noise else 0):
+            share = lowest_between(low, high)
+            trial, _ = self._pool(Anchor.at(problem, anchor.x + share * direction))
+            found = point(trial, share)
+            if not found.change < low.change:
+                high = found
+                continue
+            best, low = trial, found
+            if low.slope > -promise / 2:
+                break
+        return best, low.share
+
+    def _with_next_hessian(self, trial: Anchor, last: Anchor) -> tuple[Anchor, Matrix | None]:
+        entries = in_play(trial.problem, trial.x, last.gradient, NEARLY)
+        view = trial.problem.restricted(entries, with_rows=False)
+        if not (len(entries) and self._costs.rides(view)):
+            return self._pool(trial)[0], None
+        hessians = self._hessians(trial, entries, self.progress.damping / 10)
+        pooled, triangle = self._pool(trial, hessians.triangles())
+        return pooled, Matrix(entries, triangle)

@@ -50,7 +50,7 @@ class StepControl:
             # A held weight keeps a step that is safe without the pass, so that it can wake.
             least = min(1, 1 / (step * problem.curvature.row_mean))
             self.reach = np.minimum(np.maximum(self.reach, least), MOST_REACH)
-        return problem.usable_steps(step * self.reach * self._metric)
+        return np.asarray(step * self.reach * self._metric)
 
     def learn(self, move: Floats, direction: Floats, moved: Array) -> None:
         """Take this epoch's move from the anchor, and the subgradient that it set out along."""
@@ -59,12 +59,17 @@ class StepControl:
             self.reach *= np.where(moved, np.where(move * self.move < 0, TURNS, going), HELD)
         self.move, self.slope = move, inner(direction, move)
 
+    def forget_move(self) -> None:
+        self.slope = 0.0
+
     def ease_off(self) -> None:
         """The objective rose, which the rows' noise can cause while the mean move is short."""
-        self.gain, self.slope = self.gain * EASE_OFF, 0.0
+        self.gain *= EASE_OFF
+        self.forget_move()
 
     def back_off(self) -> None:
-        self.gain, self.slope = self.gain * BACK_OFF, 0.0
+        self.gain *= BACK_OFF
+        self.forget_move()
 
 
 def _metric(problem: Problem) -> Floats:
@@ -76,7 +81,6 @@ def _metric(problem: Problem) -> Floats:
     rarity = 1 / np.sqrt(np.sqrt(curvature.density[used] + problem.weight))
     metric[used] = rarity * curvature.density[used] / curvature.diagonal[used]
     metric[~used] = metric[used].max()
-    metric = problem.usable_steps(metric)
     # An average row keeps its curvature, so gamma means the same on any metric and working set.
     return np.asarray(
         metric * (problem.outputs * curvature.row_mean / (metric * curvature.diagonal).sum())

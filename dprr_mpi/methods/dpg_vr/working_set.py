@@ -1,4 +1,4 @@
-"""The features that are in play. The agents agree on them among neighbours."""
+"""The weights that are in play. The agents agree on them among neighbours."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,81 +6,67 @@ from typing import NamedTuple
 import numpy as np
 
 from dprr_mpi.common.arrays import Array, Floats, Ints
-from dprr_mpi.methods.dpg_vr.anchor import Anchor
-from dprr_mpi.network.neighbours import Agreement
-from dprr_mpi.problem.linear import LinearProblem
+from dprr_mpi.methods.dpg_vr.anchor import Anchor, Pool
 from dprr_mpi.problem.problem import Problem
 
-FEWEST = 500  # features in a working set; otherwise it has twice the non-zeros
-NEAR = 0.7  # of the penalty's threshold: from here on a gradient makes its feature a candidate
+FEWEST = 500  # weights in a working set; otherwise it has twice the non-zeros
+NEAR = 0.7  # of the penalty's threshold: from here on a gradient makes its weight a candidate
 GOAL = 0.03  # of the residual, at which a stage ends
 
 
 class Stage(NamedTuple):
-    columns: Ints  # the features in play
-    entries: Ints  # of x: theirs, and then those that are not penalised
-    goal: float  # the residual at which to look at all features again
+    entries: Ints  # of x: the weights in play, and then those that are not penalised
+    goal: float  # the residual at which to look at all weights again
 
 
 def applies(problem: Problem) -> bool:
-    return (
-        isinstance(problem, LinearProblem)
-        and problem.penalty.is_sparse
-        and problem.columns > 2 * FEWEST
-    )
+    """Only a linear model's terms cost less on fewer weights."""
+    return problem.is_linear and problem.penalty.is_sparse and problem.features > 2 * FEWEST
 
 
-def carried(values: Floats, old: Ints, new: Ints, default: float | Floats = 0.0) -> Floats:
-    """Move the last axis of `values` from one rising list of entries to another."""
-    result = np.empty((*values.shape[:-1], len(new)))
-    result[...] = default
+def carried(values: Floats, old: Ints, new: Ints, default: float = 0.0) -> Floats:
+    """Move `values` from one rising list of entries to another."""
+    result = np.full(len(new), default)
     places = np.minimum(np.searchsorted(new, old), max(len(new) - 1, 0))
     kept = new[places] == old if len(new) else np.zeros(len(old), bool)
-    result[..., places[kept]] = values[..., kept]
+    result[places[kept]] = values[kept]
     return result
 
 
-def next_stage(
-    whole: LinearProblem, anchor: Anchor, entries: Ints, agreement: Agreement, t: int
-) -> tuple[Stage, Anchor]:
-    """Look at all features from an anchor on `entries`, and move the anchor to a new set."""
-    is_whole = anchor.problem is whole
-    own = anchor.gradients if is_whole else whole.anchor_gradients(anchor.rows)
-    whole.gradients += 0 if is_whole else sum(whole.sizes)
-    # A mean is large only where some agent's own value is, so the others need not be mixed.
-    near = np.array([whole.per_column(whole.excess(gradient, NEAR) > 0) for gradient in own])
-    nonzero = np.zeros(whole.width)
-    nonzero[entries] = anchor.x
-    columns = np.flatnonzero(agreement.union(near) | whole.per_column(whole.is_used(nonzero)))
-    candidates = whole.entries_of(columns)
-    x, own = nonzero[candidates], own[:, candidates]
-    message = np.hstack([own + carried(anchor.offsets, entries, candidates), anchor.losses])
-    agreed, mixed = agreement.average(message, t)
-    gradient = agreed[:-1]
+def next_stage(whole: Problem, anchor: Anchor, entries: Ints, pool: Pool) -> tuple[Stage, Anchor]:
+    """Look at all weights from an anchor on `entries`, and move the anchor to a new set."""
+    x = np.zeros(whole.width)
+    x[entries] = anchor.x
+    gradients = (
+        anchor.gradients if anchor.problem is whole else whole.anchor_gradients(x, anchor.rows)
+    )
+    # A mean is large only where some agent's own value is, so the others need not be sent.
+    is_near = pool.sums.union(np.array([whole.excess(some, NEAR) > 0 for some in gradients]))
+    candidates = whole.with_unpenalised(np.flatnonzero(is_near | whole.is_used(x)))
+    view, x = whole.restricted(candidates, with_rows=False), x[candidates]
+    mean = pool.sums.mean(anchor.losses, gradients[:, candidates])
+    objective, gradient = float(mean[0]) + view.penalty_value(x), mean[1:]
 
-    view = whole.restricted(columns, with_rows=False)
-    chosen = _most_pressing(view, x, gradient)
-    inside = view.entries_of(np.flatnonzero(chosen))
+    inside = view.with_unpenalised(np.flatnonzero(_most_pressing(view, x, gradient)))
     outside = gradient.copy()
     outside[inside] = 0
-    # There is little point in solving further than the features left out allow.
+    # There is little point in solving further than the weights left out allow.
     goal = max(GOAL * view.residual(x, gradient), view.residual(np.zeros_like(x), outside) / 3)
-    stage = Stage(columns[chosen], candidates[inside], goal)
-    moved = Anchor.at(whole.restricted(stage.columns), x[inside])
-    objective = agreed[-1] + view.penalty_value(x)
-    offsets = mixed[:, inside] - moved.gradients
-    return stage, replace(moved, offsets=offsets, gradient=gradient[inside], objective=objective)
+    stage = Stage(candidates[inside], goal)
+    moved = Anchor.at(whole.restricted(stage.entries), x[inside])
+    return stage, replace(
+        moved, gradient=gradient[inside], objective=objective, riders=anchor.riders
+    )
 
 
-def _most_pressing(problem: LinearProblem, x: Floats, gradient: Floats) -> Array:
-    """The non-zero features, and then those that promise most, or are closest to doing so."""
-    nonzero = problem.per_column(problem.is_used(x))
-    size = max(FEWEST, 2 * int(nonzero.sum()))
-    if size >= problem.columns:
-        return np.ones(problem.columns, bool)
+def _most_pressing(problem: Problem, x: Floats, gradient: Floats) -> Array:
+    """The non-zero weights, and then those that promise most, or are closest to doing so."""
+    is_used = problem.is_used(x)
+    size = max(FEWEST, 2 * int(is_used.sum()))
+    if size >= problem.features:
+        return np.ones(problem.features, bool)
     # In the features' own units. The entries of a group get one score, so it is never split.
-    diagonal = np.maximum(problem.curvature.diagonal, 1e-300)
-    units = problem.per_column(problem.usable_steps(1 / np.sqrt(diagonal)))
-    scores = problem.per_column(problem.excess(gradient)) * units
-    scores[nonzero] = np.inf
+    units = np.maximum(problem.excess(np.sqrt(problem.curvature.diagonal), 0.0), 1e-150)
+    scores = problem.excess(gradient) / units
+    scores[is_used] = np.inf
     return np.asarray(scores >= np.partition(scores, -size)[-size])

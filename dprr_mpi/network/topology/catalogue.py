@@ -9,7 +9,7 @@ from dprr_mpi.common.errors import InputError
 from dprr_mpi.network.topology import generators, given
 from dprr_mpi.network.topology.finite_time import finite_time
 from dprr_mpi.network.topology.graphs import Graphs
-from dprr_mpi.network.topology.schedule import Periodic, Schedule, with_failing_links
+from dprr_mpi.network.topology.schedule import FailingLinks, Periodic, Schedule
 from dprr_mpi.network.topology.validation import check_connected, check_weights
 
 DEFAULT_DEGREE = 2.0
@@ -68,4 +68,4 @@ def make_schedule(topology: Any, m: int, seed: int = 0, drop_rate: float = 0.0) 
         check_weights(schedule, name)
         check_connected(schedule, name)
         schedule = Periodic(schedule)
-    return with_failing_links(schedule, drop_rate, seed) if drop_rate else schedule
+    return FailingLinks(schedule, drop_rate, seed) if drop_rate else schedule

@@ -13,22 +13,15 @@ class Chebyshev:
     Of all that keep the mean, Chebyshev's is the smallest on the rest of the spectrum, and its
     recurrence costs an agent one more vector and no more messages.
 
-    As a rule for the number of rounds, it gives as many as shrink any disagreement by `tolerance`.
+    It takes as many rounds as shrink any disagreement by `tolerance`.
     """
 
     def __init__(self, spectrum: Spectrum, tolerance: float, most_rounds: int) -> None:
-        self.spectrum, self.tolerance, self.most_rounds = spectrum, tolerance, most_rounds
+        self.tolerance, self.most_rounds = tolerance, most_rounds
         # (W - centre) / (1 - centre) keeps the mean, and has its other eigenvalues within +-radius.
         self._centre = (spectrum.highest + spectrum.lowest) / 2
         self._radius = (spectrum.highest - self._centre) / (1 - self._centre)
         self.rounds = self._count()
-
-    def __call__(self, epoch: int, clock: int) -> int:
-        return self.rounds
-
-    def at_least(self, tolerance: float) -> "Chebyshev":
-        """The same, but at least as accurate as this."""
-        return Chebyshev(self.spectrum, min(self.tolerance, tolerance), self.most_rounds)
 
     def _factors(self) -> Iterator[float]:
         """How far each round from the second on overshoots."""

@@ -131,6 +131,21 @@ class Graphs:
         order = np.argsort(senders, kind="stable")
         return np.searchsorted(senders[order], np.arange(self.own.size + 1)), self.target[order]
 
+    @cached_property
+    def by_receiver(self) -> tuple[Ints, Ints]:
+        """Return (start, source), likewise."""
+        receivers = self.graph * self.agents + self.target
+        return np.searchsorted(receivers, np.arange(self.own.size + 1)), self.source
+
+    @cached_property
+    def _arcs_before(self) -> list[int]:
+        return list(map(int, np.searchsorted(self.graph, np.arange(self.count))))
+
+    def messages(self, rounds: int) -> int:
+        """How many all agents send in that many rounds from graph 0 on, with the graphs in turn."""
+        periods, rest = divmod(rounds, self.count)
+        return periods * len(self.weight) + self._arcs_before[rest]
+
     def take(self, picks: Ints) -> "Graphs":
         starts = np.searchsorted(self.graph, np.arange(self.count + 1))
         sizes = np.diff(starts)[picks]

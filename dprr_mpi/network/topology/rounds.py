@@ -9,7 +9,6 @@ from dprr_mpi.common.arrays import Floats, inner
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.kernels import draws
 from dprr_mpi.kernels.mixing import Mixer
-from dprr_mpi.network.topology.chebyshev import Chebyshev
 from dprr_mpi.network.topology.graphs import Graphs
 from dprr_mpi.network.topology.schedule import Schedule
 
@@ -28,10 +27,6 @@ def make_rule(text: str, schedule: Schedule) -> Rule:
     if text.startswith("tol:"):
         contraction = Contraction(schedule, float(text.removeprefix("tol:")))
         return lambda _, clock: contraction.rounds(clock)
-    if text.startswith("chebyshev:"):
-        if schedule.agents == 1:
-            return lambda _, __: 0
-        return Chebyshev(schedule.spectrum, float(text.removeprefix("chebyshev:")), MOST_ROUNDS)
     count = int(text)
     return lambda _, __: count
 
@@ -93,33 +88,6 @@ class Contraction:
             if inner(ratios, ratios) <= goal:
                 return k + 1
         return 0
-
-
-class Reach:
-    """Finds how many rounds carry one agent's message to all others."""
-
-    def __init__(self, schedule: Schedule) -> None:
-        self._schedule = schedule
-        self._known: dict[tuple[int, int], int] = {}
-        self._mixer = lru_cache(maxsize=1)(Mixer)
-
-    def rounds(self, source: int, clock: int) -> int:
-        if self._schedule.period is None:
-            return self._measure(source, clock)
-        key = source, clock % self._schedule.period
-        if key not in self._known:
-            self._known[key] = self._measure(*key)
-        return self._known[key]
-
-    def _measure(self, source: int, clock: int) -> int:
-        reached = np.zeros((self._schedule.agents, 1))
-        reached[source] = 1
-        for used in range(MOST_ROUNDS):
-            if np.count_nonzero(reached) == len(reached):
-                return used
-            graphs, first, _ = self._schedule.block(clock + used)
-            self._mixer(graphs).mix(reached, first, 1, merging=True)
-        raise InputError(f"the schedule does not carry agent {source}'s messages to all others")
 
 
 def _probes(m: int) -> Floats:

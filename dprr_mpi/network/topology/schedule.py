@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,17 @@ FOREVER = 2**62
 ARCS_PER_BLOCK = 2**15
 
 Draw = Callable[[int, int], Graphs]  # the graphs of `count` rounds from round `first` on
+
+
+class Window(NamedTuple):
+    """The links of some rounds: round `clock` + k has those of graph `first` + k, with the graphs
+    in turn, less those that the key and the rate fail."""
+
+    graphs: Graphs
+    first: int
+    clock: int
+    key: int = 0
+    drop_rate: float = 0.0
 
 
 class Schedule:
@@ -28,6 +40,10 @@ class Schedule:
     def span(self, first: int, count: int) -> Graphs:
         """Return the graphs of `count` rounds."""
         raise NotImplementedError
+
+    def window(self, clock: int, rounds: int) -> Window:
+        """Return the links of at least that many rounds, without weighing each round's."""
+        return Window(self.span(clock, rounds), 0, clock)
 
     @property
     def sample(self) -> Graphs:
@@ -55,6 +71,9 @@ class Periodic(Schedule):
     def span(self, first: int, count: int) -> Graphs:
         return self._graphs.take((first + np.arange(count)) % self._graphs.count)
 
+    def window(self, clock: int, rounds: int) -> Window:
+        return Window(self._graphs, clock % self._graphs.count, clock)
+
 
 class Drawn(Schedule):
     """Graphs made a block of rounds at a time. A round's graph depends on its number alone."""
@@ -75,20 +94,27 @@ class Drawn(Schedule):
         return self._draw(first, count)
 
 
-def with_failing_links(schedule: Schedule, rate: float, seed: int) -> Schedule:
-    """Fail each link in each round with chance `rate`, the same way at both its ends."""
-    m, key = schedule.agents, draws.key(b"drop", seed)
+class FailingLinks(Drawn):
+    """Each link fails in each round with chance `rate`, the same way at both its ends."""
 
-    def draw(first: int, count: int) -> Graphs:
-        graphs = schedule.span(first, count)
-        if schedule.push_sum:
-            graphs = replace(graphs, push_sum=True)  # a lost arc's share stays with its sender
-        elif graphs.directed:
-            # Losing a one-way arc would unbalance a column, so such links carry both ways.
-            graphs = graphs.symmetric()
-        low, high = (pick(graphs.target, graphs.source) for pick in (np.minimum, np.maximum))
-        return graphs.only(
-            draws.uniform(key, ((first + graphs.graph) * m + low) * m + high) >= rate
-        )
+    def __init__(self, intact: Schedule, rate: float, seed: int) -> None:
+        arcs = len(intact.sample.weight) / intact.sample.count
+        super().__init__(intact.agents, self._survivors, arcs, intact.push_sum)
+        self._intact, self._rate, self._key = intact, rate, draws.key(b"drop", seed)
+        self._balanced = lru_cache(maxsize=1)(self._balance)
 
-    return Drawn(m, draw, len(schedule.sample.weight) / schedule.sample.count, schedule.push_sum)
+    def _balance(self, graphs: Graphs) -> Graphs:
+        if self.push_sum:
+            return replace(graphs, push_sum=True)  # a lost arc's share stays with its sender
+        # Losing a one-way arc would unbalance a column, so such links carry both ways.
+        return graphs.symmetric() if graphs.directed else graphs
+
+    def _survivors(self, first: int, count: int) -> Graphs:
+        graphs = self._balance(self._intact.span(first, count))
+        rounds = first + graphs.graph
+        lucks = draws.lucks(self._key, self.agents, rounds, graphs.source, graphs.target)
+        return graphs.only(lucks >= self._rate)
+
+    def window(self, clock: int, rounds: int) -> Window:
+        graphs, first, *_ = self._intact.window(clock, rounds)
+        return Window(self._balanced(graphs), first, clock, self._key, self._rate)

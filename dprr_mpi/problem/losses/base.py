@@ -13,6 +13,7 @@ from dprr_mpi.data.dataset import Shard, Task
 from dprr_mpi.data.source import LabelRange
 from dprr_mpi.kernels.shard import KINDS, ShardKernel
 from dprr_mpi.kernels.softmax import SoftmaxKernel
+from dprr_mpi.problem.hessian import RowsHessian
 
 Kernel = ShardKernel | SoftmaxKernel
 
@@ -50,6 +51,7 @@ class BaseLoss(Predictor):
     label_range: LabelRange | None  # None takes any number
     smoothness: float  # times `curvature_factors`, it bounds the second derivative
     bounded_slope: bool
+    reaches_least: bool  # whether a finite margin gives a row its least loss
     has_conjugate = True
 
     def __init__(self, settings: ModelSettings) -> None:
@@ -64,10 +66,11 @@ class BaseLoss(Predictor):
         """Return a factor for each row, or None if `smoothness` holds for all."""
 
     @abstractmethod
-    def hessians(
-        self, shard: Shard, z: Floats, slopes: Floats, blocks: list[Ints], damping: float
-    ) -> list[Floats]:
-        """Return the Hessian of the rows' sum on each block of entries, below its diagonal."""
+    def hessian(
+        self, shard: Shard, z: Floats, slopes: Floats, slots: Ints, damping: float
+    ) -> RowsHessian:
+        """Of the rows' sum, on the weights at these places among the shard's features and outputs.
+        Where the loss is flat, a Newton step needs it raised, and `damping` says how far."""
 
     @abstractmethod
     def conjugate(self, slopes: Floats, y: Floats) -> Floats:
@@ -97,14 +100,14 @@ class ScalarLoss(BaseLoss):
 
     @abstractmethod
     def second_derivatives(self, z: Floats, y: Floats, slopes: Floats, damping: float) -> Floats:
-        """Return each row's. Where the loss is flat, a Newton step needs them raised towards a
-        bound, and `damping` from 0 to 1 says how far."""
+        """Return each row's, raised towards a bound as `damping` goes from 0 to 1."""
 
-    def hessians(
-        self, shard: Shard, z: Floats, slopes: Floats, blocks: list[Ints], damping: float
-    ) -> list[Floats]:
-        bends = shard.weighted(self.second_derivatives(z, shard.y, slopes, min(damping, 1)))
-        return [shard.rows.select(block).gram(bends) for block in blocks]
+    def hessian(
+        self, shard: Shard, z: Floats, slopes: Floats, slots: Ints, damping: float
+    ) -> RowsHessian:
+        from dprr_mpi.problem.losses.bends import ScalarBends
+
+        return ScalarBends(shard, self.second_derivatives(z, shard.y, slopes, min(damping, 1)))
 
     def slight_bend(self, damping: float) -> float:
         return 1e-3 * damping * self.smoothness

@@ -28,6 +28,7 @@ class Logistic(ScalarLoss, SmoothLoss):
     smoothness = 0.25
     bounded_slope = True
     has_probabilities = True
+    reaches_least = False
 
     def second_derivatives(self, z: Floats, y: Floats, slopes: Floats, damping: float) -> Floats:
         doubts = np.abs(slopes)
@@ -54,6 +55,7 @@ class Squared(PredictsMargins, ScalarLoss, SmoothLoss):
     label_range = None
     smoothness = 1.0
     bounded_slope = False
+    reaches_least = True
 
     def second_derivatives(self, z: Floats, y: Floats, slopes: Floats, damping: float) -> Floats:
         return np.ones(len(z))
@@ -73,6 +75,7 @@ class SquaredHinge(PredictsMargins, ScalarLoss, SmoothLoss):
     label_range = None
     smoothness = 2.0
     bounded_slope = False
+    reaches_least = True
 
     def second_derivatives(self, z: Floats, y: Floats, slopes: Floats, damping: float) -> Floats:
         return np.where(slopes == 0, self.slight_bend(damping), 2.0)
@@ -111,6 +114,7 @@ class Poisson(ScalarLoss):
     smoothness = 2.0
     bounded_slope = False
     has_probabilities = False
+    reaches_least = False  # for a count of 0
 
     def curvature_factors(self, group: Group, shards: list[Shard]) -> list[Floats]:
         """exp(z) has no bound. On the way from z = 0 to a fit, it stays near the largest of 1, the

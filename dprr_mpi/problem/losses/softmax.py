@@ -1,13 +1,12 @@
 """The one loss with several margins in a row."""
 
-from itertools import combinations_with_replacement
-
 import numpy as np
 
 from dprr_mpi.common.arrays import Floats, Ints
 from dprr_mpi.common.group import Group
 from dprr_mpi.data.dataset import Shard
 from dprr_mpi.kernels.softmax import SoftmaxKernel
+from dprr_mpi.problem.hessian import RowsHessian
 from dprr_mpi.problem.losses.base import Kernel, SmoothLoss, x_log_x
 
 
@@ -25,16 +24,19 @@ class Softmax(SmoothLoss):
     smoothness = 0.5
     bounded_slope = True
     has_probabilities = True
+    reaches_least = False
 
     def kernel(self, shard: Shard, outputs: int) -> Kernel:
         return SoftmaxKernel(shard.rows, shard.y, shard.weights, outputs)
 
-    def hessians(
-        self, shard: Shard, z: Floats, slopes: Floats, blocks: list[Ints], damping: float
-    ) -> list[Floats]:
+    def hessian(
+        self, shard: Shard, z: Floats, slopes: Floats, slots: Ints, damping: float
+    ) -> RowsHessian:
+        from dprr_mpi.problem.losses.bends import ClassBends
+
         chances = np.maximum(slopes + shard.one_hot(z.shape[1]), 0)
-        floors = _floors(shard, z, damping)
-        return [_softmax_hessian(shard, chances, floors, block) for block in blocks]
+        diagonals = np.maximum(chances, _floors(shard, z, damping) + chances**2)
+        return ClassBends(shard, diagonals, chances, slots)
 
     def conjugate(self, slopes: Floats, y: Floats) -> Floats:
         chances = slopes + (y[:, None] == np.arange(slopes.shape[1]))
@@ -74,21 +76,3 @@ def _floors(shard: Shard, z: Floats, damping: float) -> Floats:
     second, first = np.partition(z, -2, axis=1)[:, -2:].T
     distances = np.maximum(first[:, None] - z, (first - second)[:, None])
     return np.asarray(shares[:, None] / (2 * np.maximum(distances, 2)))
-
-
-def _softmax_hessian(shard: Shard, chances: Floats, floors: Floats, entries: Ints) -> Floats:
-    """A Gram matrix for each pair of classes, on the features that either has in play."""
-    features, classes = np.divmod(entries, chances.shape[1])
-    columns, features = np.unique(features, return_inverse=True)
-    rows, hessian = shard.rows.select(columns), np.zeros((len(entries), len(entries)))
-    members = {k: np.flatnonzero(classes == k) for k in np.unique(classes).tolist()}
-    for (a, first), (b, second) in combinations_with_replacement(members.items(), 2):
-        bends = -chances[:, a] * chances[:, b]
-        if a == b:
-            bends = np.maximum(bends + chances[:, a], floors[:, a])
-        used = np.union1d(features[first], features[second])
-        gram = rows.select(used).gram(shard.weighted(bends))
-        gram += np.tril(gram, -1).T
-        block = gram[np.ix_(*(np.searchsorted(used, features[own]) for own in (first, second)))]
-        hessian[np.ix_(first, second)], hessian[np.ix_(second, first)] = block, block.T
-    return hessian

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
 from dprr_mpi.common.arrays import Floats, Ints
@@ -40,8 +41,8 @@ class BasePenalty(ABC):
     def prox(self, v: Floats, step: float | Floats) -> Floats: ...
 
     @abstractmethod
-    def usable_steps(self, steps: Floats) -> Floats:
-        """Lower a step for each entry until the prox can take them."""
+    def prox_slope(self, v: Floats, step: float | Floats) -> Callable[[Floats], Floats]:
+        """Return the prox's derivative at v, which acts on the last axis of its argument."""
 
     @abstractmethod
     def subgradient(self, x: Floats) -> Floats: ...

@@ -1,6 +1,8 @@
 """The penalties that --penalty names. Each is one class, listed in PENALTIES."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -48,8 +50,8 @@ class ElasticNet(NamedPenalty):
         shrunk: Floats = v - np.minimum(np.maximum(v, -threshold), threshold)
         return shrunk / (1 + step * self._l2) if self._l2 else shrunk
 
-    def usable_steps(self, steps: Floats) -> Floats:
-        return steps
+    def prox_slope(self, v: Floats, step: float | Floats) -> Callable[[Floats], Floats]:
+        return partial(np.multiply, (np.abs(v) >= step * self._l1) / (1 + step * self._l2))
 
     def subgradient(self, x: Floats) -> Floats:
         signs: Floats = self._l1 * np.sign(x)
@@ -132,11 +134,34 @@ class GroupL1(NamedPenalty):
         return self._lam * float(self._norms(x)[self._starts].sum())
 
     def prox(self, v: Floats, step: float | Floats) -> Floats:
-        norms = self._norms(v)
-        return v * (np.maximum(norms - step * self._lam, 0) / np.where(norms > 0, norms, 1))
+        if not np.ndim(step) or not self._lam:
+            norms = self._norms(v)
+            return v * (np.maximum(norms - step * self._lam, 0) / np.where(norms > 0, norms, 1))
+        return v * self._kept(v, step)
 
-    def usable_steps(self, steps: Floats) -> Floats:
-        return np.repeat(np.minimum.reduceat(steps, self._starts), self._sizes)
+    def _kept(self, v: Floats, step: float | Floats) -> Floats:
+        """The share of each entry that the prox leaves."""
+        from dprr_mpi.kernels.groups import shrunk_norms
+
+        thresholds = np.maximum(step * self._lam, np.full(len(v), 1e-100))
+        norms = np.repeat(
+            shrunk_norms(np.ascontiguousarray(v), thresholds, self._sizes), self._sizes
+        )
+        return np.asarray(norms / (norms + thresholds))
+
+    def prox_slope(self, v: Floats, step: float | Floats) -> Callable[[Floats], Floats]:
+        """A change is shrunk as v is, and it also alters its group's norm."""
+        kept = self._kept(v, step)
+        x = kept * v
+        spread = np.add.reduceat(x * x * kept, self._starts)
+        outward = x * (1 - kept) / np.repeat(np.where(spread > 0, spread, 1), self._sizes)
+        inward = x * kept
+
+        def slope(change: Floats) -> Floats:
+            growth = np.add.reduceat(inward * change, self._starts, axis=-1)
+            return np.asarray(kept * change + outward * np.repeat(growth, self._sizes, axis=-1))
+
+        return slope
 
     def subgradient(self, x: Floats) -> Floats:
         norms = self._norms(x)
@@ -190,8 +215,8 @@ class Box(NamedPenalty):
     def prox(self, v: Floats, step: float | Floats) -> Floats:
         return np.clip(v, self._lower, self._upper)
 
-    def usable_steps(self, steps: Floats) -> Floats:
-        return steps
+    def prox_slope(self, v: Floats, step: float | Floats) -> Callable[[Floats], Floats]:
+        return partial(np.multiply, (self._lower < v) & (v < self._upper))
 
     def subgradient(self, x: Floats) -> Floats:
         raise InputError(f"this method {NO_SUBGRADIENT}")

@@ -1,6 +1,7 @@
 """A penalty that a user writes in Python."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -41,8 +42,15 @@ class UsersPenalty(BasePenalty):
     def prox(self, v: Floats, step: float | Floats) -> Floats:
         return np.asarray(self._penalty.prox(v, step))
 
-    def usable_steps(self, steps: Floats) -> Floats:
-        return steps if self.takes_steps else np.full_like(steps, steps.min())
+    def prox_slope(self, v: Floats, step: float | Floats) -> Callable[[Floats], Floats]:
+        """By differences, and with a little added, since their error could make it negative."""
+        here, reach = self.prox(v.copy(), step).copy(), 1e-8 * (float(np.abs(v).max()) or 1.0)
+
+        def slope(change: Floats) -> Floats:
+            share = reach / (float(np.abs(change).max()) or 1.0)
+            return (self.prox(v + share * change, step) - here) / share + 1e-6 * change
+
+        return lambda changes: np.apply_along_axis(slope, -1, changes) if changes.size else changes
 
     def subgradient(self, x: Floats) -> Floats:
         return np.asarray(self._penalty.subgradient(x))

@@ -1,0 +1,84 @@
+"""Dense linear algebra with the same bits on every CPU. Callers check shapes."""
+
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy
+
+from matrix cimport *
+
+import numpy as np
+
+
+def dot(const double[::1] a, const double[::1] b):
+    return dense_dot(&a[0], &b[0], a.shape[0])
+
+
+def dots(const double[:, ::1] rows, const double[::1] v):
+    """Return rows @ v."""
+    result = np.empty(rows.shape[0])
+    cdef double[::1] out = result
+    cdef int64_t i
+    for i in range(rows.shape[0]):
+        out[i] = dense_dot(&rows[i, 0], &v[0], rows.shape[1])
+    return result
+
+
+def combination(const double[:, ::1] rows, const double[::1] shares):
+    """Return shares @ rows."""
+    result = np.zeros(rows.shape[1])
+    cdef double[::1] out = result
+    cdef int64_t i
+    for i in range(rows.shape[0]):
+        dense_add(shares[i], &rows[i, 0], &out[0], rows.shape[1])
+    return result
+
+
+def add_gram(const double[:, ::1] rows, const double[::1] weights, double[:, ::1] out):
+    """Add sum_i weights[i] a_i a_i' to the upper triangle of `out`. The lower one is spoilt."""
+    cdef int64_t width = rows.shape[1], first = 0
+    cdef double[::1] packed = np.empty(packing_room(width))
+    while first < rows.shape[0]:
+        add_outer_products(&out[0, 0], &rows[first, 0], &weights[first],
+                           min(<int64_t>DEPTH, rows.shape[0] - first), width, width, &packed[0])
+        first += DEPTH
+
+
+def pack_triangle(const double[:, ::1] matrix, double[::1] out):
+    """Write the upper triangle to `out`, row by row."""
+    cdef int64_t n = matrix.shape[0], k, at = 0
+    for k in range(n):
+        memcpy(&out[at], &matrix[k, k], (n - k) * sizeof(double))
+        at += n - k
+
+
+def symmetric(const double[::1] triangle, int64_t n):
+    """Undo `pack_triangle`."""
+    result = np.empty((n, n))
+    cdef double[:, ::1] out = result
+    cdef int64_t k, j, at = 0
+    for k in range(n):
+        for j in range(k, n):
+            out[k, j] = out[j, k] = triangle[at]
+            at += 1
+    return result
+
+
+cdef class Coupling:
+    """Solves systems with I + a b', where a b' is symmetric and not negative."""
+
+    cdef double[:, ::1] factor
+
+    def __init__(self, const double[:, ::1] a, const double[:, ::1] b):
+        cdef int64_t n = a.shape[0], k, j
+        cdef double[::1] least = np.ones(n), packed = np.empty(packing_room(n))
+        self.factor = np.eye(n)
+        for k in range(n):
+            for j in range(k, n):
+                self.factor[k, j] += dense_dot(&a[k, 0], &b[j, 0], a.shape[1])
+        factorise(&self.factor[0, 0], n, &least[0], &packed[0])
+
+    def solve(self, right):
+        result = right.copy()
+        cdef double[::1] b = result
+        solve_forward(&self.factor[0, 0], b.shape[0], &b[0])
+        solve_backward(&self.factor[0, 0], b.shape[0], &b[0])
+        return result

@@ -1,0 +1,3 @@
+from dprr_mpi.common.arrays import Floats, Ints
+
+def shrunk_norms(v: Floats, thresholds: Floats, sizes: Ints) -> Floats: ...

@@ -1,0 +1,96 @@
+"""The Hessian of a linear model on one shard, from each row's curvature in its margins."""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from dprr_mpi.common.arrays import Floats, Ints
+from dprr_mpi.data.dataset import Shard
+from dprr_mpi.data.rows import Rows
+from dprr_mpi.kernels.columns import sparse_gram
+from dprr_mpi.kernels.dense import add_gram
+from dprr_mpi.kernels.shard import ShardKernel
+from dprr_mpi.kernels.softmax import SoftmaxKernel
+
+ROWS_AT_ONCE = 256
+
+
+def _gram(rows: Rows, weights: Floats) -> Floats:
+    """The upper triangle of sum_i weights[i] a_i a_i'."""
+    gram = np.zeros((rows.width, rows.width))
+    if rows.indptr is None:
+        add_gram(rows.entries, weights, gram)
+    else:
+        sparse_gram(rows.indptr, rows.indices, rows.values, weights, gram)
+    return gram
+
+
+class ScalarBends:
+    def __init__(self, shard: Shard, bends: Floats) -> None:
+        self._rows = shard.rows
+        self._bends = shard.weighted(bends)
+        self._kernel = ShardKernel(shard.rows, shard.y, self._bends, "squared")
+
+    def times(self, v: Floats) -> Floats:
+        return self._kernel.gram_product(v)
+
+    def diagonal(self) -> Floats:
+        return np.asarray(self._kernel.column_tallies()[0])
+
+    def matrix(self) -> Floats:
+        return _gram(self._rows, self._bends)
+
+
+class ClassBends:
+    """A row's Hessian in its margins is diag(diagonals[i]) - chances[i] chances[i]'. The weights in
+    play are the `slots` of a [features, classes] matrix."""
+
+    def __init__(self, shard: Shard, diagonals: Floats, chances: Floats, slots: Ints) -> None:
+        weights = shard.weighted(np.ones(shard.rows.count))[:, None]
+        self._rows, self._slots = shard.rows, slots
+        self._classes = chances.shape[1]
+        self._diagonals = weights * diagonals
+        self._shared = np.sqrt(weights) * chances
+        self._kernel = SoftmaxKernel(shard.rows, shard.y, None, self._classes)
+        self._whole = np.zeros(shard.rows.width * self._classes)
+
+    def times(self, v: Floats) -> Floats:
+        self._whole[self._slots] = v
+        product = self._kernel.hessian_product(self._whole, self._diagonals, self._shared)
+        return product[self._slots]
+
+    def diagonal(self) -> Floats:
+        total = np.zeros(len(self._whole))
+        self._kernel.add_rows(self._diagonals - self._shared**2, total, squared=True)
+        return total[self._slots]
+
+    def matrix(self) -> Floats:
+        features, classes = np.divmod(self._slots, self._classes)
+        members = {k: np.flatnonzero(classes == k) for k in sorted(set(classes.tolist()))}
+        hessian = np.zeros((len(features), len(features)))
+        if is_dense := self._rows.indptr is None:
+            for first in range(0, self._rows.count, ROWS_AT_ONCE):
+                some = slice(first, first + ROWS_AT_ONCE)
+                rows = self._rows.entries[some].take(features, 1) * self._shared[some].take(
+                    classes, 1
+                )
+                add_gram(rows, np.full(len(rows), -1.0), hessian)
+        pairs = zip(members, members, strict=True)
+        for a, b in pairs if is_dense else combinations_with_replacement(members, 2):
+            bends = self._diagonals[:, a] * (a == b)
+            if not is_dense:
+                bends -= self._shared[:, a] * self._shared[:, b]
+            self._add_block(hessian, bends, features, members[a], members[b])
+        return hessian
+
+    def _add_block(
+        self, hessian: Floats, bends: Floats, features: Ints, first: Ints, second: Ints
+    ) -> None:
+        """For two classes' entries, on the features that either has in play."""
+        used = np.union1d(features[first], features[second])
+        gram = np.triu(_gram(self._rows.select(used), bends))
+        gram += np.triu(gram, 1).T
+        block = gram[np.ix_(*(np.searchsorted(used, features[some]) for some in (first, second)))]
+        hessian[np.ix_(first, second)] += block
+        if first is not second:
+            hessian[np.ix_(second, first)] += block.T
