@@ -55,7 +55,7 @@ def test_large_counts_are_judged_by_their_deviance():
     assert texts == []
     assert mean_poisson_deviance(y, exact.predict(X)) == pytest.approx(least, rel=1e-5)
     with heard() as texts:
-        rough = train_simulated(X, y, epochs=20, **settings)
+        rough = train_simulated(X, y, epochs=100, **settings)
     assert 2 * least < mean_poisson_deviance(y, rough.predict(X))
     assert abs(rough.objective / exact.objective - 1) < 0.005
     assert len(texts) == 1 and "above the loss's least possible value" in texts[0]

@@ -23,29 +23,31 @@ _DEADLINES = ("time-limit", "SIGUSR1")  # the signal is how Slurm warns of one
 
 def _train(network: "Network", settings: Settings, wish: StopWish, arguments: Sequence[str]) -> int:
     # Imported only now, so that signals are caught while NumPy loads.
-    from dprr_mpi.cli.console import Console
     from dprr_mpi.job.custom import Custom
     from dprr_mpi.job.running import Listener, run_job
     from dprr_mpi.results.record import FINISHED
 
     gc.freeze()  # which also shortens every rank's exit
     gc.enable()
-    console, wish.time_limit = Console(settings.job.progress, arguments), settings.job.time_limit
-    listener = console if network.leads else Listener()
+    wish.time_limit = settings.job.time_limit
+    listener = Listener()
+    if network.leads:
+        from dprr_mpi.cli.console import Console
+
+        listener = Console(settings.job.progress, arguments)
     try:
         outcome = run_job(
             network, settings, Custom(), listener, wish, save=True, keeps_iterates=False
         )
     finally:
-        console.clear()
+        listener.clear()
     if outcome.is_stuck and outcome.result and outcome.result.info["stopped"] in _DEADLINES:
         # Status 75 would have a batch script submit the same job for ever.
         raise DprrError(
             f"stopped by {outcome.result.info['stopped']} before any progress: loading and set-up "
             f"used all the time. Allow more, and go on with --out {outcome.path} --resume"
         )
-    if network.leads:
-        console.finished(outcome)
+    listener.finished(outcome)
     return STOPPED if outcome.result and outcome.result.info["stopped"] not in FINISHED else 0
 
 

@@ -19,7 +19,7 @@ def switch(help: str) -> Any:
     return option(False, values.switch, "", help)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class DataSettings:
     """Data"""
 
@@ -65,7 +65,7 @@ class DataSettings:
     intercept: bool = switch("add an intercept, which is never penalised")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class FileSettings:
     """Reading files"""
 
@@ -106,7 +106,7 @@ class FileSettings:
     )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ModelSettings:
     """Model"""
 
@@ -130,7 +130,7 @@ class ModelSettings:
     huber_delta: float = option(1.0, values.positive, "X", "where huber turns linear")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class MethodSettings:
     """Method"""
 
@@ -170,7 +170,7 @@ class MethodSettings:
     )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class NetworkSettings:
     """Network"""
 
@@ -191,7 +191,7 @@ class NetworkSettings:
     drop_rate: float = option(0.0, values.below_one, "P", "chance that a link fails in a round")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class JobSettings:
     """Output, checkpoints and limits"""
 
@@ -221,7 +221,7 @@ class JobSettings:
     )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Settings:
     data: DataSettings
     files: FileSettings

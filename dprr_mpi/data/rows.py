@@ -104,18 +104,6 @@ class Rows:
         values = None if values is None else values[: indptr[-1]]
         return Rows(self.count, len(columns), indptr, indices[: indptr[-1]], values)
 
-    def squared_lengths(self) -> Floats:
-        lengths, total = np.empty(self.count), 0.0
-        for rows, piece in self.pieces():
-            squares = np.square(piece.entries)
-            if piece.indptr is None:
-                lengths[rows] = squares.sum(axis=1)
-            else:
-                totals = np.cumsum(np.append(total, squares))
-                lengths[rows] = np.diff(totals[piece.indptr])
-                total = totals[-1]
-        return lengths
-
     def with_width(self, width: int) -> "Rows":
         """Widen sparse rows, or drop their columns from `width` on."""
         if self.indptr is None or self.width <= width:

@@ -58,16 +58,18 @@ class Meter:
 
     def measure(self, x: Floats, goals: Goals, report: Report | None = None) -> Metrics:
         """A `report` from the method spares the sums, and a pass over the rows."""
-        if report:
-            mean, metrics = x[0], self._reported(x[0], report)
-            gradients = cache(report.whole_gradients)
-        else:
-            mean, sums = self.mean(x), np.zeros(x.shape) if any(goals) else None
-            metrics = self._measured(x, mean, sums)
-            gradients = cache(lambda: self._problem.weight * np.asarray(sums))
-        if any(goals):
-            metrics |= self._certificates(mean, gradients, goals, report, metrics["objective"])
-        return metrics
+        sums = np.zeros(x.shape) if any(goals) and not report else None
+        mean = x[0] if report else self.mean(x)
+        metrics = self._reported(mean, report) if report else self._measured(x, mean, sums)
+        if not any(goals):
+            return metrics
+
+        @cache
+        def gradients() -> Floats:
+            """Of the f_j."""
+            return report.whole_gradients() if report else self._problem.weight * np.asarray(sums)
+
+        return metrics | self._certificates(mean, gradients, goals, report, metrics["objective"])
 
     def _measured(self, x: Floats, mean: Floats, gradients: Floats | None) -> Metrics:
         problem = self._problem

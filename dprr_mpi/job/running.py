@@ -46,6 +46,10 @@ class Listener:
 
     def progress(self, epoch: int, metrics: Metrics | None) -> None: ...
 
+    def clear(self) -> None: ...
+
+    def finished(self, outcome: "Outcome") -> None: ...
+
 
 class Outcome(NamedTuple):
     """`result` is None if the folder already held the finished run. `is_stuck` says that the run
@@ -186,7 +190,7 @@ class _Job:
                 return reason, None
             last, mean = training.last_metrics, training.meter.mean(training.method.x)
             passes = max(training.epoch, int(last["gradients"]) // problem.total)
-            findings = verdict.look_nearby(self._network, problem, mean, passes)
+            findings = verdict.look_nearby(self._network, problem, mean, passes, reason == "tol")
             ceiling = max(
                 verdict.acceptable(findings.lowest, problem.least, training.baseline),
                 findings.lowest + verdict.allowed_by(training.method.settings.tol or 0.0, problem),

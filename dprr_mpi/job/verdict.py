@@ -17,7 +17,9 @@ from dprr_mpi.results.record import Record, settings_of
 
 SHARE, LEAST_BUDGET = 0.1, 1e7  # of the run's cost, and in the nanoseconds of `Costs`
 MOST_STEPS = 30
-NOTHING_LEFT = 1e-9  # a promised decrease, relative to the objective
+# Promised decreases, relative to the objective. A step along collinear columns promises far less than
+# is there, which matters if the residual has been taken for a sign of the optimum.
+NOTHING_LEFT, NOTHING_HIDDEN = 1e-5, 1e-9
 FAR, ROUNDING = 0.005, 1e-12  # shares of the objective, and of that at the start
 COLLINEAR = 1e4  # a condition number
 SLOW_ROUND = 2e-4  # seconds
@@ -28,13 +30,19 @@ class Findings(NamedTuple):
     is_separable: bool
 
 
-def look_nearby(network: Network, problem: Problem, x: Floats, passes: int) -> Findings:
+def look_nearby(
+    network: Network, problem: Problem, x: Floats, passes: int, by_tol: bool
+) -> Findings:
     """Take Newton's steps from x on a copy, for a tenth of what the run's passes and rounds cost.
     This is monitoring, so it uses that tree's sums."""
     sums = DirectSums(network)
     costs = Costs(sums.usual_rounds)
     spent = passes * (EPOCH + 2 * costs.of_gradient(problem)) + network.clock * costs.round
-    goal = Goal(MOST_STEPS, gain=NOTHING_LEFT, budget=max(SHARE * spent, LEAST_BUDGET))
+    goal = Goal(
+        MOST_STEPS,
+        gain=NOTHING_HIDDEN if by_tol else NOTHING_LEFT,
+        budget=max(SHARE * spent, LEAST_BUDGET),
+    )
     with problem.guard.trial(Exception):  # a finished run is not lost to a user's code out here
         found = solve(problem, sums, x, goal, MethodSettings(), is_hard=True)
     lowest = found.objective if math.isfinite(found.objective) else math.inf

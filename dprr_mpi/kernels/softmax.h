@@ -69,6 +69,30 @@ VECTORISED void classes_shift(const spread_t *s, const double *move, const doubl
     } OWN(shift) = sum; OWN(length) = square)
 }
 
+/* Dense rows go TOGETHER at a time, so that no addition waits for the last. Their margins and slopes
+ * are `stride` apart. The order of additions, and so each bit, is as for one row at a time. */
+#define TOGETHER 8
+#define EACH_OF_THEM _Pragma("GCC unroll 8") for (int i = 0; i < TOGETHER; i++)
+
+VECTORISED void rows_dot(const spread_t *s, const double *rows, int64_t width, const double *x,
+                         double *z, int64_t stride) {
+    EACH_CLASS(lanes_t sums[TOGETHER] = {0};
+               for (int64_t k = 0; k < width; k++) {
+                   const lanes_t weights = OWN(x + k * s->classes);
+                   EACH_OF_THEM sums[i] += rows[i * width + k] * weights;
+               } EACH_OF_THEM OWN(z + i * stride) = sums[i])
+}
+
+VECTORISED void rows_add(const spread_t *s, const double *rows, int64_t width, const double *slopes,
+                         int64_t stride, double *x) {
+    EACH_CLASS(lanes_t pulls[TOGETHER]; EACH_OF_THEM pulls[i] = OWN(slopes + i * stride);
+               for (int64_t k = 0; k < width; k++) {
+                   lanes_t sum = OWN(x + k * s->classes);
+                   EACH_OF_THEM sum += rows[i * width + k] * pulls[i];
+                   OWN(x + k * s->classes) = sum;
+               })
+}
+
 /* Writes weight times the loss's slopes. Returns the sum of exp(z - *top), where *top = max z. */
 VECTORISED double softmax_slopes(const double *restrict z, int64_t classes, int64_t y,
                                  double weight, double *restrict slopes, double *top) {

@@ -1,9 +1,9 @@
 """The loops of shard.pyx for the softmax loss. x is [features, classes], and y counts from 0."""
 
-from libc.math cimport fabs, log
+from libc.math cimport INFINITY, fabs, log
 from libc.stdint cimport int64_t, uint32_t
 
-from rows cimport describe, fetch_ahead, row_weight, rows_t
+from rows cimport DENSE, describe, fetch_ahead, row_square, row_weight, rows_t
 
 import numpy as np
 
@@ -12,13 +12,15 @@ cdef extern from "softmax.h" nogil:
         int64_t count, classes
         int64_t *offset
         double *value
-    double dense_dot(const double *, const double *, int64_t)
     void spread_row(const rows_t *, int64_t, spread_t *)
     void classes_dot(const spread_t *, const double *, double *)
     void classes_add(const spread_t *, double, const double *, double *)
     void classes_add_scaled(const spread_t *, double, const double *, const double *, double *)
     void classes_shift(const spread_t *, const double *, const double *, double, const double *,
                        double *, double *)
+    enum: TOGETHER
+    void rows_dot(const spread_t *, const double *, int64_t, const double *, double *, int64_t)
+    void rows_add(const spread_t *, const double *, int64_t, const double *, int64_t, double *)
     double softmax_slopes(const double *, int64_t, int64_t, double, double *, double *)
 
 
@@ -37,7 +39,7 @@ cdef class SoftmaxKernel:
         describe(&self.rows, rows, y, weights)
         longest = rows.width if rows.indptr is None else np.diff(rows.indptr).max(initial=0)
         self.offsets, self.values = np.empty(longest + 1, np.int64), np.empty(longest + 1)
-        self.z, self.slopes = np.empty(classes), np.empty(classes)
+        self.z, self.slopes = np.empty((2, TOGETHER * classes))
         self.row.classes = classes
         self.row.offset, self.row.value = &self.offsets[0], &self.values[0]
 
@@ -50,6 +52,26 @@ cdef class SoftmaxKernel:
         spread_row(&self.rows, i, &self.row)
         classes_dot(&self.row, x, &self.z[0])
         self.slopes_at(&self.z[0], i, out, &top)
+
+    cdef inline int64_t dot_next(self, int64_t first, const double *x, double *z,
+                                 int64_t stride) noexcept:
+        """Write the margins of one row or of several, `stride` apart, and return how many."""
+        cdef const rows_t *r = &self.rows
+        if r.layout == DENSE and first + TOGETHER <= r.count:
+            rows_dot(&self.row, r.values + first * r.width, r.width, x, z, stride)
+            return TOGETHER
+        spread_row(r, first, &self.row)
+        classes_dot(&self.row, x, z)
+        return 1
+
+    cdef inline void add_those(self, int64_t first, int64_t count, const double *slopes,
+                               int64_t stride, double *out) noexcept:
+        """Add the rows of the last `dot_next`, times their slopes."""
+        cdef const rows_t *r = &self.rows
+        if count == 1:
+            classes_add(&self.row, 1, slopes, out)
+        else:
+            rows_add(&self.row, r.values + first * r.width, r.width, slopes, stride, out)
 
     def sweep(self, double[::1] x, const uint32_t[::1] order, double step, int64_t batch):
         cdef int64_t n = order.shape[0], first = 0, size, k
@@ -103,16 +125,20 @@ cdef class SoftmaxKernel:
         cdef double *z = &self.z[0]
         cdef double *slopes = &self.slopes[0]
         cdef double total = 0, top, spread
-        cdef int64_t i
-        for i in range(self.rows.count):
+        cdef int64_t stride = self.classes if anchor is None else 2 * self.classes
+        cdef int64_t first = 0, count, k, i
+        while first < self.rows.count:
             if anchor is not None:
-                z, slopes = &anchor[i, 0], &anchor[i, self.classes]
-            spread_row(&self.rows, i, &self.row)
-            classes_dot(&self.row, &x[0], z)
-            spread = self.slopes_at(z, i, slopes, &top)
-            total += row_weight(&self.rows, i) * (top - z[<int64_t>self.rows.y[i]] + log(spread))
+                z, slopes = &anchor[first, 0], &anchor[first, self.classes]
+            count = self.dot_next(first, &x[0], z, stride)
+            for k in range(count):
+                i = first + k
+                spread = self.slopes_at(z + k * stride, i, slopes + k * stride, &top)
+                top -= z[k * stride + <int64_t>self.rows.y[i]]
+                total += row_weight(&self.rows, i) * (top + log(spread))
             if gradient is not None:
-                classes_add(&self.row, 1, slopes, &gradient[0])
+                self.add_those(first, count, slopes, stride, &gradient[0])
+            first += count
         return total
 
     def add_rows(self, const double[:, ::1] slopes, double[::1] out, bint squared=False):
@@ -129,17 +155,48 @@ cdef class SoftmaxKernel:
         """For rows whose Hessian in their margins is diag(diagonal[i]) - shared[i] shared[i]'."""
         result = np.zeros(v.shape[0])
         cdef double[::1] out = result
-        cdef double *z = &self.z[0]
+        cdef int64_t classes = self.classes, first = 0, count, i, c
+        cdef double *z
         cdef double along
+        while first < self.rows.count:
+            count = self.dot_next(first, &v[0], &self.z[0], classes)
+            for i in range(first, first + count):
+                z = &self.z[(i - first) * classes]
+                along = 0
+                for c in range(classes):
+                    along += z[c] * shared[i, c]
+                for c in range(classes):
+                    z[c] = diagonal[i, c] * z[c] - along * shared[i, c]
+            self.add_those(first, count, &self.z[0], classes, &out[0])
+            first += count
+        return result
+
+    def squared_lengths(self):
+        result = np.empty(self.rows.count)
+        cdef double[::1] lengths = result
+        cdef int64_t i
+        for i in range(self.rows.count):
+            lengths[i] = row_square(&self.rows, i)
+        return result
+
+    def bends(self, const double[:, :] z, const double[:, :] slopes, const double[::1] shares):
+        """Return each row's chances, and the diagonal from which its Hessian takes their outer
+        product. A class's curvature is at least the row's share of the bound 1 / (2 distance),
+        where the distance is from the best other class's margin."""
+        results = np.empty((2, self.rows.count, self.classes))
+        cdef double[:, ::1] chances = results[0], diagonals = results[1]
+        cdef double first, second, chance, distance
         cdef int64_t i, c
         for i in range(self.rows.count):
-            spread_row(&self.rows, i, &self.row)
-            classes_dot(&self.row, &v[0], z)
-            along = dense_dot(z, &shared[i, 0], self.classes)
+            first = second = -INFINITY
             for c in range(self.classes):
-                z[c] = diagonal[i, c] * z[c] - along * shared[i, c]
-            classes_add(&self.row, 1, z, &out[0])
-        return result
+                second = max(second, min(first, z[i, c]))
+                first = max(first, z[i, c])
+            for c in range(self.classes):
+                chances[i, c] = chance = max(slopes[i, c] + (c == self.rows.y[i]), 0.0)
+                distance = max(first - min(z[i, c], second), 2.0)
+                diagonals[i, c] = max(chance, chance * chance + shares[i] / (2 * distance))
+        return results
 
     def margins(self, const double[::1] x):
         result = np.empty((self.rows.count, self.classes))

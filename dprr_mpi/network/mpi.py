@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from time import monotonic
 from typing import TypeVar
 
@@ -15,7 +16,7 @@ from dprr_mpi.network.bells import share_bells
 from dprr_mpi.network.channel import ROUND_TAGS, SUM_TAGS, Channel, Wait
 from dprr_mpi.network.launcher import check_launcher, describe_library
 from dprr_mpi.network.rounds import Rounds
-from dprr_mpi.network.topology.graphs import Graphs, Links
+from dprr_mpi.network.topology.graphs import Graphs
 from dprr_mpi.network.topology.routes import Route
 from dprr_mpi.network.tree import Tree
 
@@ -48,7 +49,7 @@ class MpiNetwork(Network):
             )
         spins = SPINS if self.hosts.count(host) <= self.cores else 0
         self._rounds = Rounds(self._channel, ROUND_TAGS, spins)
-        self._summer = Rounds(self._channel, SUM_TAGS, spins)
+        self._inward, self._outward = (Rounds(self._channel, SUM_TAGS, spins) for _ in range(2))
 
     def close(self) -> None:
         channel, notices = self._channel, self._channel.notices["stop"]
@@ -87,21 +88,18 @@ class MpiNetwork(Network):
     def _follow(self, route: Route, values: Floats, merging: bool, clock: int | None) -> Floats:
         rank = self.agents.start
         total: Floats = values[0]
-        inward, outward = route.legs(rank)
-        self._walk(*inward, total, merging, clock)
-        if rank != route.root:
-            total[:] = 0  # ORed into zeros, the total keeps every bit
-        self._walk(*outward, total, True, clock)
-        return total
+        (inward, inward_rounds), (outward, outward_rounds) = route.legs(rank)
 
-    def _walk(
-        self, links: Links, rounds: Ints, x: Floats, merging: bool, clock: int | None
-    ) -> None:
-        def moment(k: int) -> str:
+        def moment(rounds: Ints, k: int) -> str:
             return self._moment if clock is None else f"in round {clock + rounds[k]}"
 
-        self._summer.use(links)
-        self._summer.run(x, 0, 0, len(rounds), merging, moment)
+        self._inward.use(inward)
+        self._inward.run(total, 0, 0, len(inward_rounds), merging, partial(moment, inward_rounds))
+        if rank != route.root:
+            total.fill(0)  # ORed into zeros, the total keeps every bit
+        self._outward.use(outward)
+        self._outward.run(total, 0, 0, len(outward_rounds), True, partial(moment, outward_rounds))
+        return total
 
     def agreed_stop(self, epoch: int, wish: str | None) -> str | None:
         """Ranks may be in different epochs. Each announces the one it is in and goes no further

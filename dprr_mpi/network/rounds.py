@@ -22,6 +22,7 @@ class Rounds:
     def __init__(self, channel: Channel, tags: range, spins: int) -> None:
         library = find_library(channel.comm)
         self._channel = channel
+        self._links: Links | None = None
         self._loop = (
             CompiledRounds(library, tags, spins, channel.bells)
             if library
@@ -29,8 +30,9 @@ class Rounds:
         )
 
     def use(self, links: Links) -> None:
-        self._links = links
-        self._loop.use(links)
+        if links is not self._links:
+            self._links = links
+            self._loop.use(links)
 
     def run(
         self,
@@ -55,12 +57,15 @@ class Rounds:
                 self._channel.listen(still_waiting=loop.clock == seen)
                 seen = loop.clock
         except BaseException:
-            graph = (first + loop.clock - clock) % len(self._links.own)
-            self._channel.interrupted = self._unfinished(graph, what(loop.clock))
+            self._channel.interrupted = self._unfinished(
+                first + loop.clock - clock, what(loop.clock)
+            )
             raise
 
     def _unfinished(self, graph: int, what: str) -> Wait:
         links = self._links
+        assert links is not None
+        graph %= len(links.own)
         sources = links.source[links.sources(graph)].tolist()
         peers = sources + links.target[links.targets(graph)].tolist()
         unfinished: Sequence[int | MPI.Request] = self._loop.release()

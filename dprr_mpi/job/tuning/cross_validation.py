@@ -1,6 +1,6 @@
 """--lam cv: models along a path down from the lam at which all weights are zero.
 
-Each starts from the last. An agent holds out folds of its own rows, by giving them no weight. The
+Each starts from the last two. An agent holds out folds of its own rows, by giving them no weight. The
 models are trained by dpg-vr among neighbours, and only scores are added up over all agents.
 """
 
@@ -134,10 +134,8 @@ class _CrossValidation:
         done = len(path["lam"])
         # Rounded, so that it can be typed back in and does not hang on a power's last bit.
         lam = float(f"{path['largest'] * 1.001 * SPAN ** (done / (VALUES - 1)):.4g}")
-        models, is_hard = (
-            list(dense_rows(path, "start", self._problem.width)),
-            path["is_hard"].copy(),
-        )
+        last = dense_rows(path, "start", self._problem.width)
+        models, is_hard = list(self._foreseen(path, last, lam)), path["is_hard"].copy()
         for k, problem in enumerate(self._training):
             self._journal.show(
                 f"lam {done + 1} of {max(VALUES, done + 1)} ({lam:g}), model {k + 1}"
@@ -165,7 +163,22 @@ class _CrossValidation:
             name: np.append(path[name], new)
             for name, new in (more | _sparse("model", models[-1:])).items()
         }
-        return path | grown | _sparse("start", models) | {"is_hard": is_hard}
+        return (
+            path
+            | grown
+            | _sparse("start", models)
+            | _sparse("before", list(last))
+            | {"is_hard": is_hard}
+        )
+
+    def _foreseen(self, path: dict[str, Array], last: Floats, lam: float) -> Floats:
+        """Models change nearly in proportion to lam, until a weight meets zero."""
+        if len(path["lam"]) < 2 or "before_counts" not in path:
+            return last
+        earlier, latest = path["lam"][-2:]
+        change = last - dense_rows(path, "before", self._problem.width)
+        ahead = last + (lam - latest) / (latest - earlier) * change
+        return np.where(ahead * last > 0, ahead, 0.0)
 
     def _solve(
         self, problem: Problem, x: Floats, tol: float, is_hard: bool, epochs: int

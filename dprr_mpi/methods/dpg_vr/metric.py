@@ -20,18 +20,22 @@ Product = Callable[[Floats], Floats]
 MOST_DIRECTIONS = 128
 STRONG = 6.0  # times the diagonal: a direction with less curvature is left to it
 NOTHING = 1e-10  # of the diagonal: less may be rounding
+SLIGHT = 0.01
 MOST_STEPS = 50  # of Newton's for a prox, and of halvings in each
 
 
 class Metric:
     def __init__(
-        self, problem: Problem, product: Product, diagonal: Floats | None, most: int
+        self, problem: Problem, product: Product, diagonal: Floats | None, x: Floats, most: int
     ) -> None:
         """Nystrom's approximation, with about `most` directions at most: one product finds a strong
         direction in what is left of H, and a second takes it out."""
         self.problem, size = problem, problem.width
         left = problem.curvature.diagonal if diagonal is None else diagonal
-        least = NOTHING * (np.maximum(left, 1e-6 * problem.curvature.diagonal) + 1e-150)
+        units = np.maximum(left, 1e-6 * problem.curvature.diagonal) + 1e-150
+        # Curvature far below the penalty's own does not matter, and would make the prox hard.
+        penalty = problem.penalty_value(x) / (dot(x * units, x) or 1.0)
+        least = min(max(NOTHING, SLIGHT * penalty), 1.0) * units
         room = np.empty((min(most + 1, MOST_DIRECTIONS, size), size))
         self.directions = room[:0]
 

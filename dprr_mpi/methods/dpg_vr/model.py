@@ -60,7 +60,7 @@ class ByProducts:
     ) -> Floats:
         """Return start + d."""
         penalty = self._problem.penalty_value
-        metric = Metric(self._problem, self._times, diagonal, int(self._most) // 3)
+        metric = Metric(self._problem, self._times, diagonal, start, int(self._most) // 3)
         x, slope, value = start, gradient, penalty(start)  # the model's gradient and value at x
         step = ProxStep(metric, x, slope)
         goal, bound = accuracy * step.size, step.value
@@ -70,6 +70,7 @@ class ByProducts:
             new_value = smooth + penalty(step.x)
             reach = dot(self._problem.curvature.diagonal, (step.x - start) ** 2)
             noise = 1e-14 * (abs(new_value) + math.sqrt(abs(smooth) * reach))
+            is_stuck = x is not start and new_value > value - noise
             if new_value <= value + noise:
                 x, slope, value = step.x, new_slope, new_value
             is_spent = self.products >= self._most or not math.isfinite(new_value)
@@ -78,7 +79,7 @@ class ByProducts:
                 step = ProxStep(metric, x, slope)
                 bound = value - penalty(x) + step.value
                 continue
-            if is_spent or (step.size <= goal and x is not start) or not step.size:
+            if is_spent or is_stuck or (step.size <= goal and x is not start) or not step.size:
                 return x
             move, change, gain = self._on_the_face(step, slope, goal)
             for halvings in range(MOST_HALVINGS + 1):

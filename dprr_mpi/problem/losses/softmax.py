@@ -32,10 +32,16 @@ class Softmax(SmoothLoss):
     def hessian(
         self, shard: Shard, z: Floats, slopes: Floats, slots: Ints, damping: float
     ) -> RowsHessian:
+        """A row that is sure of its class has no curvature, yet a step can undo that, and most of
+        all if the row is long. So each gets a share of the curvature that bounds its loss."""
         from dprr_mpi.problem.losses.bends import ClassBends
 
-        chances = np.maximum(slopes + shard.one_hot(z.shape[1]), 0)
-        diagonals = np.maximum(chances, _floors(shard, z, damping) + chances**2)
+        kernel = SoftmaxKernel(shard.rows, shard.y, None, z.shape[1])
+        lengths = kernel.squared_lengths()
+        usual = np.partition(lengths, len(lengths) // 2)[len(lengths) // 2] or lengths.mean() or 1
+        chances, diagonals = kernel.bends(
+            z, slopes, np.minimum(1e-3 * damping * lengths / usual, 1)
+        )
         return ClassBends(shard, diagonals, chances, slots)
 
     def conjugate(self, slopes: Floats, y: Floats) -> Floats:
@@ -66,13 +72,3 @@ class Softmax(SmoothLoss):
 
     def score_terms(self, z: Floats, y: Floats) -> dict[str, Floats]:
         return {"log_loss": -log_probabilities(z)[np.arange(len(y)), y.astype(np.intp)]}
-
-
-def _floors(shard: Shard, z: Floats, damping: float) -> Floats:
-    """A row that is sure of its class has no curvature, yet a step can undo that, and most of all
-    if the row is long. So each gets a share of the curvature that bounds its loss on the way."""
-    lengths = shard.rows.squared_lengths()
-    shares = np.minimum(1e-3 * damping * lengths / (np.median(lengths) or lengths.mean() or 1), 1)
-    second, first = np.partition(z, -2, axis=1)[:, -2:].T
-    distances = np.maximum(first[:, None] - z, (first - second)[:, None])
-    return np.asarray(shares[:, None] / (2 * np.maximum(distances, 2)))
