@@ -112,18 +112,10 @@ class Training:
         settings = self.method.settings
         is_due = bool(metrics_every) and self.epoch % metrics_every == 0
         reason = "epochs" if self.epoch >= settings.epochs else None
-        metrics = self.measure() if is_due or reason or settings.tol or settings.gap else None
-        if (
-            metrics
-            and settings.tol
-            and metrics["residual"] < settings.tol
-            and metrics["objective"] <= self.ceiling
-        ):
-            is_polishing = settings.polish and self.insight.is_finishing
-            reason = None if is_polishing and reason is None else "tol"
-        # Only some epochs have a duality gap, so it is no column of the metrics.
-        if metrics and settings.gap and metrics.pop("duality_gap", math.inf) <= settings.gap:
-            reason = "gap"
+        metrics = None
+        if is_due or reason or settings.tol or settings.gap:
+            metrics = self.measure()
+            reason = self._goal_met(metrics, is_last=reason is not None) or reason
         if observers.callback and is_new:
             now = Epoch(self.epoch, self.network.agents, self.shaped(self.method.x.copy()), metrics)
             if any(from_each(self.network, bool(observers.callback(now)))) and reason is None:
@@ -136,6 +128,16 @@ class Training:
             raise self._diverged(f"the objective rose to {metrics['objective']:.3g}")
         observers.progress(self.epoch, metrics)
         return reason
+
+    def _goal_met(self, metrics: Metrics, is_last: bool) -> str | None:
+        settings = self.method.settings
+        # Only some epochs have a duality gap, so it is no column of the metrics.
+        if settings.gap and metrics.pop("duality_gap", math.inf) <= settings.gap:
+            return "gap"
+        if not (settings.tol and metrics["residual"] < settings.tol):
+            return None
+        is_polishing = settings.polish and self.insight.is_finishing and not is_last
+        return None if is_polishing or metrics["objective"] > self.ceiling else "tol"
 
     @property
     def elapsed(self) -> float:

@@ -17,8 +17,8 @@ from dprr_mpi.results.record import Record, settings_of
 
 SHARE, LEAST_BUDGET = 0.1, 1e7  # of the run's cost, and in the nanoseconds of `Costs`
 MOST_STEPS = 30
-# Promised decreases, relative to the objective. A step along collinear columns promises far less than
-# is there, which matters if the residual has been taken for a sign of the optimum.
+# Promised decreases, relative to the objective. A step along collinear columns promises far less
+# than is there, which matters if the residual has been taken for a sign of the optimum.
 NOTHING_LEFT, NOTHING_HIDDEN = 1e-5, 1e-9
 FAR, ROUNDING = 0.005, 1e-12  # shares of the objective, and of that at the start
 COLLINEAR = 1e4  # a condition number

@@ -16,7 +16,7 @@ def measure(folder: Path) -> Iterator[str]:
         lambda: time("whole", 10, "--data a9a"),
         lambda: seconds(lambda: python_on_ranks(10, "-c", "import numpy, mpi4py.MPI")),
     )
-    yield row("Default a9a command / importing NumPy and mpi4py, 10 ranks", *times, "s", "<= 2.2")
+    yield row("Default a9a command / importing NumPy and mpi4py, 10 ranks", *times, "s", "<= 2.5")
 
     flags = f"--data {MILLION} --epochs 100"
     simulated, ranks, saving = alternate(

@@ -47,6 +47,17 @@ def row(name: str, top: Sequence[float], bottom: Sequence[float], unit: str, tar
     return f"| {name} | {sizes} {unit} | {ratio:.3g}{spread} | {target} | {met} |"
 
 
+def at_most(name: str, value: float, unit: str, limit: float) -> str:
+    """For a count or a modelled time, which needs no second side."""
+    return (
+        f"| {name} | {value:,.4g} {unit} | | <= {limit:g} | {'yes' if value <= limit else 'NO'} |"
+    )
+
+
+def megabytes(info: Any) -> float:
+    return (info["final"]["bytes_sent"] + info["monitoring_bytes"]) / 1e6
+
+
 def seconds(action: Callable[[], object]) -> float:
     start = perf_counter()
     action()

@@ -36,13 +36,29 @@ def _launcher(folder: Path) -> list[str]:
     return [enter, *words.split(), "-launcher", "ssh", "-launcher-exec", enter, "-n", "{n}"]
 
 
-def _measured(words: list[str], flags: list[str], folder: Path) -> float:
-    launch(words, 2, flags, folder / "real")
+def _measured(words: list[str], ranks: int, flags: list[str], folder: Path) -> float:
+    launch(words, ranks, flags, folder / "real")
     return float(read_info(folder / "real")["seconds"]["train"])
 
 
-def _predicted(link: str, flags: list[str], folder: Path) -> float:
-    return projection.predict(link, 2, flags, folder)[1]
+def _predicted(link: str, ranks: int, flags: list[str], folder: Path) -> float:
+    return projection.predict(link, ranks, flags, folder)[1]
+
+
+def _two_on_each(words: list[str], folder: Path) -> Iterator[str]:
+    """Exact sums, whose routes cross the hosts' shared link."""
+    hosts = ",".join(namespaces.HOSTS)
+    words = [",".join(f"{h}:2" for h in namespaces.HOSTS) if w == hosts else w for w in words]
+    link = projection.probe(words, 4)
+    for name, data in DATA.items():
+        flags = f"--data {data} --method dpg-vr --gap 1e-6 --topology ring".split()
+        predicted, measured = alternate(
+            3,
+            partial(_predicted, link, 4, flags, folder),
+            partial(_measured, words, 4, flags, folder),
+        )
+        title = f"`dpg-vr` to 1e-6 on {name}, four ranks, `--link {link}`: predicted / measured"
+        yield row(title, predicted, measured, "s", "0.85 to 1.15")
 
 
 def measure(folder: Path) -> Iterator[str]:
@@ -54,12 +70,13 @@ def measure(folder: Path) -> Iterator[str]:
                 flags = f"--data {data} --method {method} --epochs {epochs}".split()
                 predicted, measured = alternate(
                     3,
-                    partial(_predicted, link, flags, folder),
-                    partial(_measured, words, flags, folder),
+                    partial(_predicted, link, 2, flags, folder),
+                    partial(_measured, words, 2, flags, folder),
                 )
                 points[method, name, delay] = median(measured), median(predicted)
                 title = f"`{method}` on {name}, `--link {link}`: predicted / measured"
                 yield row(title, predicted, measured, "s", "0.85 to 1.15")
+            yield from _two_on_each(words, folder)
     _draw(points)
 
 

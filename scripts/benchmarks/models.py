@@ -1,4 +1,4 @@
-"""Softmax on news20 against SAGA, and cross-validation on a9a against LogisticRegressionCV."""
+"""Softmax on news20, and cross-validation, against scikit-learn and against a single fit."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.metrics import log_loss
 
-from common import alternate, real_data, row, seconds, train
+from common import alternate, at_most, megabytes, real_data, row, seconds, train
 from dprr_mpi import load_result
 
 LAM, GAP, SAGA_EPOCHS = 5e-4, 1e-4, 40
@@ -17,7 +17,7 @@ def _softmax(folder: Path) -> str:
     """SAGA gets a fixed number of epochs, so if it is still short, the ratio is a lower bound."""
     a, y = real_data("news20.bz2")
     flags = "--data news20.bz2 --method dpg-vr"
-    best = train(folder, 2, f"{flags} --epochs 35")["final"]["objective"]
+    best = train(folder, 2, f"{flags} --gap 1e-6")["final"]["objective"]
     metrics = load_result(folder / "run").metrics
     epochs = int(metrics["epoch"][np.argmax(metrics["objective"] <= best + GAP)])
     saga = LogisticRegression(C=1 / (LAM * len(y)), l1_ratio=1, solver="saga", fit_intercept=False)
@@ -50,6 +50,28 @@ def _cross_validation(folder: Path) -> Iterator[str]:
         yield row(name, *times, "s", ">= 3")
 
 
+def _softmax_on_ten_ranks(folder: Path) -> str:
+    info = train(folder, 10, "--data news20.bz2 --method dpg-vr --gap 1e-6")
+    assert info["stopped"] == "gap"
+    name = f"Softmax on news20, ten ranks, a proved gap of 1e-6 in {info['seconds']['train']:.1f} s"
+    return at_most(name, megabytes(info), "MB", 5000)
+
+
+def _softmax_path(folder: Path) -> str:
+    random = np.random.default_rng(1)
+    X = random.normal(size=(10_000, 50))
+    z = 0.3 * X @ random.normal(size=(50, 10)) + random.gumbel(size=(10_000, 10))
+    np.savez(folder / "classes.npz", X=X, y=z.argmax(axis=1))
+    flags = f"--data {folder}/classes.npz --loss softmax --intercept --method dpg-vr --tol 1e-6"
+    times = [train(folder, 2, f"{flags} --lam cv")["seconds"] for _ in range(3)]
+    search, fit = ([run[part] for run in times] for part in ("search", "train"))
+    return row(
+        "Softmax on 10,000 by 50 with ten classes: `--lam cv` / one fit", search, fit, "s", ""
+    )
+
+
 def measure(folder: Path) -> Iterator[str]:
     yield from _cross_validation(folder)
+    yield _softmax_path(folder)
+    yield _softmax_on_ten_ranks(folder)
     yield _softmax(folder)

@@ -1,8 +1,7 @@
 """Time to a gap of 1e-6: dpg-vr on two ranks against single-process solvers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from statistics import median
 from time import perf_counter
 from typing import Any
 
@@ -12,13 +11,11 @@ from scipy import sparse
 from skglm import SparseLogisticRegression
 from sklearn.linear_model import LogisticRegression
 
-from common import alternate, real_data, row, train, with_short_indices
+from common import real_data, train, with_short_indices
 from dprr_mpi import load_result
+from peers import Solver, race
 
 GAP = 1e-6
-TOLERANCES = [10 ** (-k / 3) for k in range(3, 31)]
-
-Solver = Callable[[float], tuple[float, Any]]  # from a tolerance to seconds and weights
 
 
 def _peers(a: Any, y: Any, lam: float) -> dict[str, Solver]:
@@ -57,25 +54,13 @@ def _compare(
         times = train(folder, 2, f"{flags} --tol {tol!r}")["seconds"]
         return times["setup"] + times["train"], load_result(folder / "run").x_mean
 
-    def loosest(solver: Solver) -> Callable[[], float]:
-        """Bisects the tolerances, which also warms the solver up."""
-        low, high = 0, len(TOLERANCES)
-        while low < high:
-            middle = (2 * low + high) // 3  # tight tolerances are slow to try
-            x = solver(TOLERANCES[middle])[1]
-            gap = np.logaddexp(0, -y * (a @ x)).mean() + lam * np.abs(x).sum() - best["objective"]
-            low, high = (low, middle) if gap <= GAP else (middle + 1, high)
-        return lambda: solver(TOLERANCES[low])[0]
+    def gap(x: Any) -> float:
+        return np.logaddexp(0, -y * (a @ x)).mean() + lam * np.abs(x).sum() - best["objective"]
 
     peers = _peers(a, y, lam)
     if a.shape[1] > 1000:
         del peers["SAGA"]  # it takes minutes here
-    own, *theirs = alternate(7, *map(loosest, (ours, *peers.values())))
-    fastest = min(theirs, key=median)
-    for peer, times in zip(peers, theirs, strict=True):
-        yield row(
-            f"To 1e-6 on {name}: {peer} / `dpg-vr`", times, own, "ms", target * (times is fastest)
-        )
+    yield from race(name, ours, peers, lambda x: gap(x) <= GAP, target)
 
 
 def _zipf(rows: int, features: int, per_row: int) -> tuple[Any, Any]:
@@ -96,9 +81,12 @@ def _zipf(rows: int, features: int, per_row: int) -> tuple[Any, Any]:
 def measure(folder: Path) -> Iterator[str]:
     yield from _compare(folder, "a9a", "a9a", *real_data("a9a"), ">= 2")
     yield from _compare(folder, "w8a", "w8a", *real_data("w8a"), ">= 2")
-    a, y = real_data("news20.bz2")
-    y = np.where(y == 1, 1.0, -1.0)
-    yield from _compare(folder, "news20", "news20.bz2 --positive-label 1", a, y, ">= 1.5")
+    a, classes = real_data("news20.bz2")
+    sparse.save_npz(folder / "news20.npz", a, compressed=False)
+    for k in (1, 5, 10, 15, 19):
+        np.save(folder / "labels.npy", y := np.where(classes == k, 1.0, -1.0))
+        data = f"{folder}/news20.npz --label labels.npy"
+        yield from _compare(folder, f"news20's class {k}", data, a, y, ">= 1.5")
     a, y = _zipf(200_000, 1_000_000, 50)
     sparse.save_npz(folder / "zipf.npz", a, compressed=False)
     np.save(folder / "labels.npy", y)

@@ -1,7 +1,7 @@
 """--lam cv: models along a path down from the lam at which all weights are zero.
 
-Each starts from the last two. An agent holds out folds of its own rows, by giving them no weight. The
-models are trained by dpg-vr among neighbours, and only scores are added up over all agents.
+Each starts from the last two. An agent holds out folds of its own rows, by giving them no
+weight. The models are trained by dpg-vr among neighbours, and only scores go through monitoring.
 """
 
 import math

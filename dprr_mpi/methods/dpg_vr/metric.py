@@ -44,7 +44,7 @@ class Metric:
 
         key, bend = draws.key(b"metric"), 0.0
         for k in range(len(room)):
-            scales = np.maximum(left, least)
+            scales = _levelled(problem, np.maximum(left, least))
             noise = (draws.uniform(key, k * size + np.arange(size)) - 0.5) / np.sqrt(scales)
             echo = rest_times(noise)
             if diagonal is None:  # the noise shows its mean
@@ -61,11 +61,21 @@ class Metric:
             # What more directions could save in iterations grows as sqrt(bend).
             if bend < min(max(STRONG, (k / 10) ** 2), size / STRONG):
                 break
-        self.steps = problem.usable_steps(1 / (2 * (bend or 1.0) * np.maximum(left, least)))
+        scales = _levelled(problem, np.maximum(left, least))
+        self.steps = problem.usable_steps(1 / (2 * (bend or 1.0) * scales))
 
     def shorten(self) -> None:
         """For when M proves to be less than H."""
         self.steps = self.steps / 2
+
+
+def _levelled(problem: Problem, scales: Floats) -> Floats:
+    """With far more weights than rows, most directions have only the penalty's curvature, which is
+    the same in all of them. Unequal scales would spread it out, so only the largest stay."""
+    kept = 2 * problem.total * problem.outputs
+    if len(scales) <= kept or not problem.is_linear:
+        return scales
+    return np.asarray(np.maximum(scales, np.partition(scales, -kept)[-kept]))
 
 
 class ProxStep:
