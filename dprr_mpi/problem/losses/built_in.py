@@ -78,7 +78,9 @@ class SquaredHinge(PredictsMargins, ScalarLoss, SmoothLoss):
     reaches_least = True
 
     def second_derivatives(self, z: Floats, y: Floats, slopes: Floats, damping: float) -> Floats:
-        return np.where(slopes == 0, self.slight_bend(damping), 2.0)
+        # A safe row bends more the nearer it is to its hinge, as in an interior-point method.
+        pull = damping * np.abs(slopes).mean()
+        return np.where(slopes == 0, 2 * pull / (pull + np.abs(y * z - 1) + 1e-300), 2.0)
 
     def conjugate(self, slopes: Floats, y: Floats) -> Floats:
         return slopes * y + slopes * slopes / 4
