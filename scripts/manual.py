@@ -31,9 +31,11 @@ epoch t. A run is refused if it lacks what its method needs:
 | --- | --- |
 | subgradient | The method uses the penalty's subgradient. It gives no exact zeros, and refuses \
 `nonnegative` and `box` |
-| doubly stochastic | No [one-way links](networks.md#one-way-links) that average by push-sum |
-| undirected graph, fixed graph | A `--topology` such as `ring`; neither the default schedule nor \
-`--drop-rate` |
+| doubly stochastic | No [one-way links](networks.md#one-way-links) that average by push-sum, or \
+else `--rounds exact` |
+| undirected graph, fixed graph | A `--topology` such as `ring`, and no `--drop-rate`; or else \
+`--rounds exact` |
+| exact sums | None: the method gets [them](networks.md#exact-sums) whatever `--rounds` says |
 | linear model | No [terms of your own](objectives.md) |"""
 
 
