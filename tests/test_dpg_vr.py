@@ -82,6 +82,12 @@ def test_working_sets_resume_to_the_same_bits(penalty, epoch):
     assert_same_run(simulate(f"{flags} --out out --resume", 3), simulate(flags, 3))
 
 
+def test_a_run_that_is_stopped_at_once_keeps_its_start():
+    flags = "--data synthetic:100 --method dpg-vr --epochs 4 --penalty box --lower 0.5 --init ones"
+    simulate(f"{flags} --out out", 2, stop_at(0))
+    assert_same_run(simulate(f"{flags} --out out --resume", 2), simulate(flags, 2))
+
+
 @pytest.mark.launches
 @pytest.mark.parametrize("plain", ["", "1"])
 def test_working_sets_have_the_same_bits_on_ranks(plain, monkeypatch):

@@ -86,6 +86,17 @@ def test_only_equal_values_resume(make):
         resume(make(2.0))
 
 
+def test_objects_that_all_refer_to_each_other_are_read_once():
+    penalty = Nested(1.0)
+    penalty.nodes = [SimpleNamespace() for _ in range(40)]
+    for node in penalty.nodes:
+        node.others = list(penalty.nodes)
+    resume(penalty)
+    penalty.nodes[-1].weight = 2
+    with pytest.raises(InputError, match="holds other values"):
+        resume(penalty)
+
+
 def test_what_cannot_be_compared_is_said(monkeypatch):
     penalty = Nested(1.0)
     resume(penalty)

@@ -81,6 +81,8 @@ def files(isolated):
         ("--penalty elastic-net --l1-ratio 0.3 --seed 1", "--label y --missing drop"),
         ("--method prox-g", "--l1-ratio=0.5 --folds 3 --huber-delta 2 --polish --batch-size 2"),
         ("--method nids --topology ring --partition contiguous", "--seed 1 --stall-timeout 9"),
+        ("--method dpg-vr --latency 1ms", "--rounds tol:0.1"),
+        ("--rounds exact", "--latency 1ms"),
         ("--agents 1", "--topology ring --partition by-label"),
         ("--data rows.csv --delimiter , --missing drop", "--sheet s --matrix X --index-base 1"),
         ("--data rows.npz --matrix X --max-features 9", "--header yes --encoding utf-8"),

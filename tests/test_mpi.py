@@ -28,7 +28,8 @@ ENDLESS = "--data synthetic:500 --epochs 1000000 --rounds 50 --topology ring --o
             5,
             "--partition by-label --topology exponential --method dpg-vr --tol 0.01",
         ),
-        (10, "--topology star --penalty group-l1 --groups 5 --method dpg-vr"),
+        # From 18 ranks on, monitoring's tree has two levels.
+        (18, "--topology star --penalty group-l1 --groups 5 --method dpg-vr"),
         (2, "--topology ring --rounds 3000"),
     ],
 )
@@ -162,10 +163,12 @@ def test_a_killed_rank_ends_the_job():
         assert support.finish(job, None, 30).returncode not in (0, 75)
 
 
-@pytest.mark.parametrize(("frozen", "plain"), [(2, ""), (0, "1")])
-def test_a_frozen_rank_is_named(frozen, plain, monkeypatch):
+@pytest.mark.parametrize(
+    ("frozen", "plain", "rounds"), [(2, "", "100000000"), (0, "1", "100000000"), (1, "", "exact")]
+)
+def test_a_frozen_rank_is_named(frozen, plain, rounds, monkeypatch):
     monkeypatch.setenv("DPRR_PLAIN_ROUNDS", plain)
-    flags = ENDLESS.replace("--rounds 50", "--rounds 100000000") + " --stall-timeout 2"
+    flags = f"{ENDLESS} --rounds {rounds} --metrics-every 1000000 --stall-timeout 2"
     with support.started(mpirun(4) + module("run", flags)) as job:
         wait_for(lambda: support.epochs_logged("out") == 0)
         time.sleep(0.5)

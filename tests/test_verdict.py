@@ -1,5 +1,6 @@
 """No run misses its goal, or ends far from the optimum, without a word."""
 
+import math
 import warnings
 from contextlib import contextmanager
 
@@ -94,6 +95,17 @@ def test_separable_classes_without_a_penalty_are_named(method, classes):
         train_simulated(a, y, **settings, penalty="box", lower=-9, upper=9)
         train_simulated(a, np.roll(y, 1), **settings, penalty="none")
     assert not any("separable" in text for text in texts)
+
+
+def test_a_penalty_that_overflows_far_out_loses_no_run():
+    class Steep:
+        def value(self, x):
+            return 0 * math.cosh(x[0])
+
+        def prox(self, v, step):
+            return v
+
+    assert train_simulated(*problem(), penalty=Steep(), epochs=3).info["stopped"] == "epochs"
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -46,7 +46,10 @@ class Console(Listener):
         _table(describing.setting_out(run, training, self._info))
         for note in advise(run):
             self.warn(note)
-        idle.warn(idle.in_run(self._info), idle.typed(self._arguments) | settings.changed())
+        given = idle.typed(self._arguments) | settings.changed()
+        if settings.network.rounds == run.rounds:  # asking for what is used anyway is not idle
+            given.discard("rounds")
+        idle.warn(idle.in_run(self._info), given)
         self._progress = Progress(settings.job.progress, training.epoch, settings.method.epochs)
 
     def progress(self, epoch: int, metrics: Metrics | None) -> None:

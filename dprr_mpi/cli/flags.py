@@ -21,7 +21,7 @@ examples:
 SIMULATE_EXAMPLES = """\
 examples:
   dprr simulate --data table.csv --label y --scale --intercept --method dpg-vr
-  dprr simulate --agents 1000 --topology finite-time --rounds tol:1e-12
+  dprr simulate --agents 1000 --rounds exact
   dprr simulate --agents 64 --data a9a --link 5ms,100Mbit
 """
 STATUSES = (

@@ -40,7 +40,7 @@ def command(arguments: Sequence[str]) -> None:
         metavar="A,B",
         help=f"each may have its own flags, as in dsgd+batch-size=8 (default: {DEFAULT_METHODS})",
     )
-    add("--gaps", metavar="A,B", help=f"values of (F - F*) / F* to reach (default: {DEFAULT_GAPS})")
+    add("--gaps", metavar="A,B", help=f"relative gaps to reach (default: {DEFAULT_GAPS})")
     add("--seeds", metavar="N", help="for each stochastic method (default: 3)")
     add("--agents", metavar="M", help="(default: 10)")
     add("--mpi", action="store_true", help="run on ranks (default: in the simulator)")

@@ -166,7 +166,7 @@ class MethodSettings:
         None,
         values.positive,
         "EPS",
-        "stop once a duality gap proves (F - F*) / F to be at most this",
+        "stop once a duality gap proves the relative distance from the optimum to be at most this",
     )
 
 

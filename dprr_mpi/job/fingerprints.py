@@ -55,19 +55,19 @@ class _Walk:
     def __init__(self) -> None:
         self.opaque: list[str] = []
         self.read: dict[str, Any] = {}
-        self._path: list[int] = []
+        self._seen: dict[int, tuple[Any, int]] = {}  # each object is kept, or its id would recur
 
     def checksum(self, thing: Any) -> int:
         if isinstance(thing, _PLAIN):
             return zlib.crc32(str(thing).encode(errors="replace"))
         if isinstance(thing, np.ndarray) and not thing.dtype.hasobject:
             return zlib.crc32(thing.tobytes(), self.checksum(str(thing.shape)))
-        if id(thing) in self._path:
-            return 0
-        self._path.append(id(thing))
-        parts = list(map(self.checksum, self._parts(thing)))
-        self._path.pop()
-        return self.checksum(str(sorted(parts) if isinstance(thing, Mapping | Set) else parts))
+        if id(thing) not in self._seen:
+            self._seen[id(thing)] = thing, 0  # for any way back to it from within
+            parts = list(map(self.checksum, self._parts(thing)))
+            parts = sorted(parts) if isinstance(thing, Mapping | Set) else parts
+            self._seen[id(thing)] = thing, self.checksum(str(parts))
+        return self._seen[id(thing)][1]
 
     def _parts(self, thing: Any) -> Iterator[Any]:
         if isinstance(thing, Mapping):

@@ -4,7 +4,6 @@ On a wide problem the sums cover only the entries that matter: the non-zeros, an
 gradient on some agent is large enough for the mean gradient to move them.
 """
 
-import math
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
@@ -136,22 +135,23 @@ class Meter:
         problem = self._problem
         known = report.gradient if report and report.problem is problem else None
         whole = cache(lambda: self._gradient(x, own()) if known is None else known)
+        # First an estimate, which may cover only some entries.
         if goals.exact or not (report or self._is_sparse):
-            estimate = problem, x, whole()
+            view, weights, gradient = problem, x, whole()
         elif report and report.gradient is not None:
-            estimate = report.problem, report.x, report.gradient
+            view, weights, gradient = report.problem, report.x, report.gradient
         else:
-            estimate = problem, x, self._gradient(x, own(), everywhere=False)
+            view, weights, gradient = problem, x, self._gradient(x, own(), everywhere=False)
         found = {}
         if goals.tol or goals.exact:
-            found["residual"] = estimate[0].residual(*estimate[1:])
+            found["residual"] = view.residual(weights, gradient)
             if goals.tol and found["residual"] < goals.tol:
                 found["residual"] = problem.residual(x, whole())
         if goals.gap:
             from dprr_mpi.problem.duality import least_gap
 
-            size = problem.excess_over_least(objective)
-            if goals.exact or least_gap(*estimate) <= goals.gap * size:
-                gap = problem.duality_gap(x, lambda own: self._gradient(x, own))
-                found["duality_gap"] = gap and (gap / size if size else math.inf)
+            size = max(problem.excess_over_least(objective), 1e-300)
+            if goals.exact or least_gap(view, weights, gradient) <= goals.gap * size:
+                gap = problem.duality_gap(x, lambda each: self._gradient(x, each))
+                found["duality_gap"] = gap / size
         return found

@@ -199,6 +199,8 @@ class _Job:
                 return reason, findings
             if training.epoch >= training.method.settings.epochs:
                 return "epochs", findings
+            if training.is_called_off:
+                return "callback", findings
             training.ceiling = ceiling
 
     def _finish(self, info: Record, x: Floats, mean: Floats, average: Floats) -> Outcome:

@@ -72,6 +72,7 @@ class Training:
         if not np.array_equal(origin, start):
             self.baseline = max(self.baseline, meter.objective(origin))
         self._began: float | None = None
+        self.is_called_off = False  # by the callback
         self.ceiling = math.inf  # --tol counts only at a lower objective
         self.last_metrics: Metrics = {}  # that were recorded
 
@@ -118,7 +119,8 @@ class Training:
             reason = self._goal_met(metrics, is_last=reason is not None) or reason
         if observers.callback and is_new:
             now = Epoch(self.epoch, self.network.agents, self.shaped(self.method.x.copy()), metrics)
-            if any(from_each(self.network, bool(observers.callback(now)))) and reason is None:
+            self.is_called_off = any(from_each(self.network, bool(observers.callback(now))))
+            if self.is_called_off and reason is None:
                 reason, metrics = "callback", metrics or self.measure()
         if metrics and (is_due or reason) and self.last_metrics.get("epoch") != self.epoch:
             self.last_metrics = metrics

@@ -45,8 +45,8 @@ def look_nearby(
     )
     with problem.guard.trial(Exception):  # a finished run is not lost to a user's code out here
         found = solve(problem, sums, x, goal, MethodSettings(), is_hard=True)
-    lowest = found.objective if math.isfinite(found.objective) else math.inf
-    return Findings(lowest, problem.separates(found.x))
+        is_separable = problem.separates(found.x)
+    return Findings(found.objective if math.isfinite(found.objective) else math.inf, is_separable)
 
 
 def acceptable(lowest: float, least: float, start: float) -> float:
@@ -56,7 +56,7 @@ def acceptable(lowest: float, least: float, start: float) -> float:
 
 def allowed_by(tol: float, problem: Problem) -> float:
     """How far above the optimum a residual of `tol` can be, unless the columns are collinear."""
-    return COLLINEAR * tol**2 / problem.curvature.mean
+    return COLLINEAR * tol * tol / problem.curvature.mean
 
 
 def warnings_after(info: Record) -> Iterator[str]:

@@ -49,9 +49,8 @@ def row(name: str, top: Sequence[float], bottom: Sequence[float], unit: str, tar
 
 def at_most(name: str, value: float, unit: str, limit: float) -> str:
     """For a count or a modelled time, which needs no second side."""
-    return (
-        f"| {name} | {value:,.4g} {unit} | | <= {limit:g} | {'yes' if value <= limit else 'NO'} |"
-    )
+    target = "| " if limit == np.inf else f"<= {limit:g} | {'yes' if value <= limit else 'NO'}"
+    return f"| {name} | {value:,.4g} {unit} | | {target} |"
 
 
 def megabytes(info: Any) -> float:

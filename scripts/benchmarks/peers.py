@@ -7,17 +7,23 @@ from typing import Any
 from common import alternate, row
 
 TOLERANCES = [10 ** (-k / 3) for k in range(3, 37)]
+PATIENCE = 5.0  # seconds
 
 Solver = Callable[[float], tuple[float, Any]]  # from a tolerance to seconds and weights
 
 
 def _loosest(solver: Solver, is_good: Callable[[Any], bool]) -> Callable[[], float]:
-    """Bisects the tolerances, which also warms the solver up."""
-    low, high = 0, len(TOLERANCES)
-    while low < high:
-        middle = (2 * low + high) // 3  # tight tolerances are slow to try
-        low, high = (low, middle) if is_good(solver(TOLERANCES[middle])[1]) else (middle + 1, high)
-    return lambda: solver(TOLERANCES[low])[0]
+    """Tightens the tolerance, which also warms the solver up. One that is still short after
+    PATIENCE keeps that time, which flatters it."""
+    for decade in range(0, len(TOLERANCES), 3):
+        seconds, x = solver(TOLERANCES[decade])
+        if is_good(x):
+            between = TOLERANCES[max(decade - 2, 0) : decade]
+            tol = next((tol for tol in between if is_good(solver(tol)[1])), TOLERANCES[decade])
+            return lambda: solver(tol)[0]
+        if seconds > PATIENCE:
+            return lambda seconds=seconds: seconds
+    raise AssertionError("no tolerance reaches the goal")
 
 
 def race(

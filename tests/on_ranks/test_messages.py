@@ -11,6 +11,7 @@ from dprr_mpi.network import mpi, rounds, tree
 from dprr_mpi.network.channel import GROUP_TAG, ROUND_TAGS
 from dprr_mpi.network.library import find_library
 from dprr_mpi.network.topology.catalogue import make_schedule
+from dprr_mpi.network.topology.routing import Router
 from support import problem
 
 pytestmark = pytest.mark.mpi(min_size=2)
@@ -98,6 +99,20 @@ def test_epoch_t_is_t_rounds_on_the_schedules_edges_and_nothing_else(log, topolo
             clock += 1
     assert len(expected) > 12
     assert seen == expected
+
+
+@pytest.mark.parametrize("topology", ["periodic", "exponential"])
+def test_an_exact_sum_sends_two_messages_for_each_other_rank_along_links(log, topology):
+    settings = {"topology": topology, "drop_rate": 0.3, "rounds": "exact", "metrics_every": 0}
+    sent = [
+        entry for entry in train_marking_epochs(log, epochs=1, **settings) if entry[0] == "Isend"
+    ]
+    route = Router(make_schedule(topology, SIZE, 0, 0.3)).route(0, 7)
+    _, sources, targets = np.hstack([route.inward, route.outward])
+    assert [(peer, length) for _, peer, _, length in sent] == [
+        (k, 7) for k in targets[sources == RANK]
+    ]
+    assert MPI.COMM_WORLD.allreduce(len(sent)) == 2 * (SIZE - 1)
 
 
 def test_the_record_would_show_metrics(log):

@@ -78,6 +78,8 @@ def is_complete(old: Record, new: Record) -> bool:
     """Whether the earlier run has done all that the new flags ask."""
     flags = new["flags"]
     if old["stopped"] == "tol":
+        if flags["polish"] and not old["flags"].get("polish"):
+            return False
         return flags["tol"] is not None and bool(old["final"]["residual"] < flags["tol"])
     if old["stopped"] == "gap":
         return flags["gap"] is not None and bool(old["final"]["duality_gap"] <= flags["gap"])

@@ -35,7 +35,7 @@ class _OwnStates(NamedTuple):
     states: list[State]
 
     def start(self, run: Assembly) -> Floats:
-        return np.zeros((len(self.states), run.model.problem.width))
+        return np.array([state.arrays["method.x"] for state in self.states])
 
     def hand_to(self, training: Training, out: Path | None, save: Callable[[], None]) -> None:
         training.restore(self.states)

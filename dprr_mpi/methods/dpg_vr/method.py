@@ -58,6 +58,9 @@ class DpgVr(Method):
     def epoch(self, t: int) -> None:
         self._prepare(t)
         if self.newton.is_due(self.anchor, t):
+            # Passes are cheap on a stale working set, and Newton's steps are not.
+            if self.stage and self.began < t and not self.newton.progress.is_active:
+                self._next_stage(t)
             self._newton_step(t)
         elif self.anchor.problem.width:
             self._pass(t)
@@ -73,7 +76,7 @@ class DpgVr(Method):
     def _is_spent(self, stage: Stage, t: int) -> bool:
         """Newton's promise is a squared residual that does not depend on the features' units."""
         newton = self.newton.progress
-        if newton.promise < working_set.GOAL**2 * newton.first_promise:
+        if newton.first_promise > 0 and newton.promise < working_set.GOAL**2 * newton.first_promise:
             return True
         return self.anchor.residual <= stage.goal or t > 2 * self.began + 20
 

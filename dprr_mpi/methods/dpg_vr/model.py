@@ -63,14 +63,14 @@ class ByProducts:
         metric = Metric(self._problem, self._times, diagonal, start, int(self._most) // 3)
         x, slope, value = start, gradient, penalty(start)  # the model's gradient and value at x
         step = ProxStep(metric, x, slope)
-        goal, bound = accuracy * step.size, step.value
+        goal, bound, last_size = accuracy * step.size, step.value, math.inf
         while True:
             new_slope = gradient + self._times(step.x - start)
             smooth = dot(gradient + new_slope, step.x - start) / 2
             new_value = smooth + penalty(step.x)
             reach = dot(self._problem.curvature.diagonal, (step.x - start) ** 2)
             noise = 1e-14 * (abs(new_value) + math.sqrt(abs(smooth) * reach))
-            is_stuck = x is not start and new_value > value - noise
+            is_stuck = new_value > value - noise and step.size > last_size / 2
             if new_value <= value + noise:
                 x, slope, value = step.x, new_slope, new_value
             is_spent = self.products >= self._most or not math.isfinite(new_value)
@@ -81,16 +81,26 @@ class ByProducts:
                 continue
             if is_spent or is_stuck or (step.size <= goal and x is not start) or not step.size:
                 return x
-            move, change, gain = self._on_the_face(step, slope, goal)
-            for halvings in range(MOST_HALVINGS + 1):
-                share = 0.5**halvings if halvings < MOST_HALVINGS else 0.0
-                step = ProxStep(metric, x + share * move, slope + share * change)
-                bound = smooth + share * dot(slope + share / 2 * change, move) + step.value
-                if bound <= value - share * gain / 10 + noise:
-                    break
+            last_size = step.size
+            step, rest = self._next_step(metric, step, slope, goal, noise)
+            bound = smooth + rest
+
+    def _next_step(
+        self, metric: Metric, step: ProxStep, slope: Floats, goal: float, noise: float
+    ) -> tuple[ProxStep, float]:
+        """Return a prox step from further on the face, and a bound on the model at its end, less
+        the model's smooth part at `step.x`."""
+        x, here = step.x, self._problem.penalty_value(step.x)
+        move, change, gain = self._on_the_face(step, slope, goal, noise)
+        for share in (*(1 / 2**k for k in range(MOST_HALVINGS)), 0.0):
+            step = ProxStep(metric, x + share * move, slope + share * change)
+            bound = share * dot(slope + share / 2 * change, move) + step.value
+            if bound <= here - share * gain / 10 + noise:
+                break
+        return step, bound
 
     def _on_the_face(
-        self, step: ProxStep, slope: Floats, goal: float
+        self, step: ProxStep, slope: Floats, goal: float, noise: float
     ) -> tuple[Floats, Floats, float]:
         """Conjugate gradients from step.x, where the penalty is smooth in the weights that are not
         held. Return a move, H times it, and its gain."""
@@ -109,7 +119,7 @@ class ByProducts:
             change = change + length * bent
             pull = pull + length * resistance
             gain += length * size / 2
-            if self._lost_to_kinks(step, subgradient, move, pull) > gain / 2:
+            if self._lost_to_kinks(step, subgradient, move, pull) > gain / 2 + noise:
                 break
             force = force - length * (bent + resistance)
             response, pulled_back = step.response(force)

@@ -8,7 +8,9 @@ import numpy as np
 
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.settings import MethodSettings
+from dprr_mpi.methods.dpg_vr.anchor import Anchor
 from dprr_mpi.methods.dpg_vr.method import DpgVr
+from dprr_mpi.methods.dpg_vr.newton import Newton
 from dprr_mpi.network.neighbours import ExactSums
 from dprr_mpi.problem.problem import Problem
 
@@ -50,13 +52,18 @@ def solve(
             between(t)
             method.epoch(t)
             is_hard |= method.newton.progress.is_active
-            if goal.budget < math.inf and method.newton.cost(method.anchor) > method.newton.budget:
+            if goal.budget < math.inf and not _has_room(method.newton, method.anchor):
                 break
             if _is_met(method, goal):
                 if method.stage is None or method.began == t:
                     break
                 method.stage = method.stage._replace(goal=math.inf)  # look at all weights first
     return Solution(method.x[0], method.anchor.objective, is_hard)
+
+
+def _has_room(newton: Newton, anchor: Anchor) -> bool:
+    """A budget is for Newton's steps alone."""
+    return newton.progress.is_active and newton.cost(anchor) <= newton.budget
 
 
 def _is_met(method: DpgVr, goal: Goal) -> bool:
