@@ -173,7 +173,7 @@ def test_too_many_agents_are_refused_at_once(words):
 def test_what_cannot_fit_in_memory_is_refused_before_it_is_made(flags, cause):
     Path("wide.svm").write_text("0 1:1\n1 10000000:1\n" * 4500)
     with pytest.raises(InputError, match=f"{cause}.* would take over [0-9.]+ TB"):
-        simulate(f"--data synthetic:200000 {flags}", int(flags.split()[1]))
+        simulate(flags, int(flags.split()[1]))
 
 
 def test_small_shards_take_no_memory_maps_of_which_linux_has_few():

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,7 +29,6 @@ from dprr_mpi.results.folder import load_result
 
 # May differ from host to host.
 _PER_RANK = ("checkpoint_dir", "progress", "time_limit")
-MANY_AGENTS = 10_000  # from here on, making their graphs takes longer than reading too few rows
 
 
 class Assembly(NamedTuple):
@@ -132,11 +130,6 @@ def assemble(
     kind = custom.method or find_method(settings.method.method)
     if custom.penalty is None:
         find_penalty(settings.model)
-    load = custom.model or partial(
-        linear_model, network, settings, custom, watcher, kind.rough_curvature
-    )
-    # Whichever is quicker comes first, so that a fault in it is soon reported.
-    model = load() if network.size > MANY_AGENTS else None
     topology = settings.network.topology if custom.topology is None else custom.topology
     schedule = make_schedule(
         topology, network.size, settings.method.seed, settings.network.drop_rate
@@ -146,7 +139,10 @@ def assemble(
     agree(network, {"the schedule's checksum": checksums["schedule"]})
 
     checksums["objects"], notes = _compared_objects(network, custom)
-    model = model or load()
+    if custom.model:
+        model = custom.model()
+    else:
+        model = linear_model(network, settings, custom, watcher, kind.rough_curvature)
     settings = replace(
         settings, model=replace(settings.model, loss=model.loss or settings.model.loss)
     )

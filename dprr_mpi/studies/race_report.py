@@ -35,7 +35,9 @@ def _preface(standings: Standings) -> str:
         proof = f"certified by a duality gap of {final['duality_gap']:.0e}"
     else:
         proof = f"at a residual of {final['residual']:.0e}, as this penalty has no duality gap"
-    return f"F* = {standings.optimum.objective:.12g}, {proof}. A gap is relative to F* less the loss's least value."
+    least = standings.optimum.info["least_objective"]
+    size = f"(F* - {least:.12g})" if least else "|F*|"
+    return f"F* = {standings.optimum.objective:.12g}, {proof}. A gap is (F - F*) / {size}."
 
 
 def _rows(standings: Standings, method: str) -> Iterator[list[str]]:
