@@ -176,6 +176,12 @@ def test_what_cannot_fit_in_memory_is_refused_before_it_is_made(flags, cause):
         simulate(flags, int(flags.split()[1]))
 
 
+def test_too_few_rows_are_refused_before_a_large_schedule_is_built(monkeypatch):
+    monkeypatch.setattr("dprr_mpi.job.assembly.make_schedule", None)
+    with pytest.raises(InputError, match="270 rows are fewer than the 200,000 agents"):
+        simulate("--data synthetic:270", 200_000)
+
+
 def test_small_shards_take_no_memory_maps_of_which_linux_has_few():
     def maps():
         return Path("/proc/self/maps").read_text().count("\n")

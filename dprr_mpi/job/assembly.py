@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,12 +24,13 @@ from dprr_mpi.methods.base import Method
 from dprr_mpi.methods.needs import EXACT_SUMS, FIXED, UNDIRECTED, check_needs
 from dprr_mpi.network.base import Network
 from dprr_mpi.network.neighbours import EXACT, make_exchange
-from dprr_mpi.network.topology.catalogue import make_schedule
+from dprr_mpi.network.topology.catalogue import check_room, make_schedule
 from dprr_mpi.problem.penalties.built_in import find_penalty
 from dprr_mpi.results.folder import load_result
 
 # May differ from host to host.
 _PER_RANK = ("checkpoint_dir", "progress", "time_limit")
+MANY_AGENTS = 10_000  # from here on, making their graphs takes longer than reading too few rows
 
 
 class Assembly(NamedTuple):
@@ -130,7 +132,13 @@ def assemble(
     kind = custom.method or find_method(settings.method.method)
     if custom.penalty is None:
         find_penalty(settings.model)
+    load = custom.model or partial(
+        linear_model, network, settings, custom, watcher, kind.rough_curvature
+    )
     topology = settings.network.topology if custom.topology is None else custom.topology
+    check_room(topology, network.size)
+    # Whichever is quicker comes first, so that a fault in it is soon reported.
+    model = load() if network.size > MANY_AGENTS else None
     schedule = make_schedule(
         topology, network.size, settings.method.seed, settings.network.drop_rate
     )
@@ -139,10 +147,7 @@ def assemble(
     agree(network, {"the schedule's checksum": checksums["schedule"]})
 
     checksums["objects"], notes = _compared_objects(network, custom)
-    if custom.model:
-        model = custom.model()
-    else:
-        model = linear_model(network, settings, custom, watcher, kind.rough_curvature)
+    model = model or load()
     settings = replace(
         settings, model=replace(settings.model, loss=model.loss or settings.model.loss)
     )

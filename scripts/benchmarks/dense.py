@@ -1,12 +1,21 @@
-"""Dense problems with over 1,200 active weights: dpg-vr on two ranks against one process."""
+"""Dense problems: dpg-vr on two ranks against solvers in one process.
 
+adelie needs an older NumPy. To include it, set ADELIE_PYTHON to an interpreter that has it.
+"""
+
+import os
+import subprocess
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+import celer
 import numpy as np
+import skglm
+from glum import GeneralizedLinearRegressor
 from scipy.optimize import minimize
+from scipy.signal import lfilter
 from scipy.special import logsumexp, softmax
 from sklearn.linear_model import Lasso, Ridge
 
@@ -35,7 +44,14 @@ def _lbfgs(objective: Objective, start: Any) -> Solver:
 
 
 def _compare(
-    folder: Path, name: str, X: Any, y: Any, flags: str, objective: Objective, peers: Any
+    folder: Path,
+    name: str,
+    X: Any,
+    y: Any,
+    flags: str,
+    objective: Objective,
+    peers: Any,
+    target: str = "",
 ) -> Iterator[str]:
     np.savez(folder / "dense.npz", X=X, y=y)
     flags = f"--data {folder}/dense.npz --method dpg-vr {flags}"
@@ -49,7 +65,7 @@ def _compare(
     def is_good(x: Any) -> bool:
         return objective(x)[0] <= best["final"]["objective"] * (1 + 1e-6)
 
-    return race(name, ours, peers, is_good, ">= 1.5", repeats=3)
+    return race(name, ours, peers, is_good, target, repeats=3)
 
 
 def _ridge(folder: Path) -> Iterator[str]:
@@ -88,22 +104,57 @@ def _classes(folder: Path) -> Iterator[str]:
     return _compare(folder, "60 classes with `group-l1`", X, y, flags, objective, peers)
 
 
-def _lasso(folder: Path) -> Iterator[str]:
-    r, lam = np.random.default_rng(0), 3e-3
-    X = r.normal(size=(3000, 1500)) + 0.3 * r.normal(size=(3000, 1))
-    y = X @ r.normal(size=1500) / 10 + r.normal(size=3000)
+ADELIE = """
+import sys, time, adelie, numpy as np
+path, lam, tol = sys.argv[1], *map(float, sys.argv[2:])
+X, y = np.asfortranarray(np.load(path)["X"]), np.load(path)["y"]
+lams = np.geomspace(abs(X.T @ y).max() / len(y), lam, 5)
+for _ in range(2):
+    start = time.perf_counter()
+    state = adelie.grpnet(X, adelie.glm.gaussian(y), lmda_path=lams, intercept=False, tol=tol,
+                          early_exit=False, progress_bar=False)
+    seconds = time.perf_counter() - start
+print(seconds, *state.betas[-1].toarray()[0])
+"""
+
+
+def _lasso_peers(X: Any, y: Any, lam: float, path: Path) -> dict[str, Solver]:
+    columns = np.asfortranarray(X)
+
+    def fitted(kind: Any, tolerance: str = "tol", **more: Any) -> Solver:
+        given = {"alpha": lam, "fit_intercept": False} | more
+        return _timed(lambda tol: kind(**given, **{tolerance: tol}).fit(columns, y).coef_)
+
+    def adelie(tol: float) -> tuple[float, Any]:
+        command = [os.environ["ADELIE_PYTHON"], "-c", ADELIE, path, str(lam), str(tol)]
+        numbers = np.array(subprocess.check_output(command).split(), float)
+        return numbers[0], numbers[1:]
+
+    peers = {"scikit-learn": fitted(Lasso, max_iter=10**5), "skglm": fitted(skglm.Lasso)}
+    peers["celer"] = fitted(celer.Lasso)
+    if X.shape[1] < X.shape[0]:  # it works on a Hessian of all features
+        peers["glum"] = fitted(GeneralizedLinearRegressor, "gradient_tol", l1_ratio=1)
+    return peers | ({"adelie": adelie} if "ADELIE_PYTHON" in os.environ else {})
+
+
+def _lasso(folder: Path, rows: int, features: int, likeness: float, share: float) -> Iterator[str]:
+    """Neighbouring columns have the correlation `likeness`, and lam is a `share` of its largest."""
+    r = np.random.default_rng(0)
+    X = lfilter([np.sqrt(1 - likeness**2)], [1, -likeness], r.normal(size=(rows, features)))
+    z = X[:, r.choice(features, 100, replace=False)] @ r.normal(size=100)
+    y = z + z.std() / 3 * r.normal(size=rows)
+    lam = float(share * abs(X.T @ y).max() / rows)
 
     def objective(x: Any) -> tuple[float, Any]:
         return np.mean((X @ x - y) ** 2) / 2 + lam * abs(x).sum(), None
 
-    def descent(tol: float) -> Any:
-        lasso = Lasso(lam, fit_intercept=False, precompute=True, tol=tol, max_iter=10**5)
-        return lasso.fit(X, y).coef_
-
-    name, flags = "a correlated lasso of 3,000 by 1,500", f"--loss squared --lam {lam}"
-    return _compare(folder, name, X, y, flags, objective, {"`Lasso`": _timed(descent)})
+    peers = _lasso_peers(X, y, lam, folder / "dense.npz")
+    name, flags = f"a lasso of {rows:,} by {features:,}", f"--loss squared --lam {lam}"
+    return _compare(folder, name, X, y, flags, objective, peers, ">= 1.5")
 
 
 def measure(folder: Path) -> Iterator[str]:
-    for compare in (_ridge, _classes, _lasso):
-        yield from compare(folder)
+    yield from _lasso(folder, 500, 20_000, 0.6, 1 / 20)
+    yield from _lasso(folder, 5000, 2000, 0.9, 1 / 100)
+    yield from _ridge(folder)
+    yield from _classes(folder)

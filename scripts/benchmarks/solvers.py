@@ -83,7 +83,7 @@ def measure(folder: Path) -> Iterator[str]:
     yield from _compare(folder, "w8a", "w8a", *real_data("w8a"), ">= 2")
     a, classes = real_data("news20.bz2")
     sparse.save_npz(folder / "news20.npz", a, compressed=False)
-    for k in (1, 5, 10, 15, 19):
+    for k in (1, 5, 7, 10, 15):
         np.save(folder / "labels.npy", y := np.where(classes == k, 1.0, -1.0))
         data = f"{folder}/news20.npz --label labels.npy"
         yield from _compare(folder, f"news20's class {k}", data, a, y, ">= 1.5")

@@ -11,7 +11,8 @@ from dprr_mpi.problem.problem import Problem
 EPOCH, ITERATION = 2e5, 6e4  # the fixed parts of an epoch, and of an iteration within one
 ROW, ENTRY = 15.0, 1.5  # in a pass: for each margin of a row, and each of its entries
 VECTOR = 30.0  # for each entry, in an iteration's work on whole vectors
-LANES = 8  # dense rows and the factorisation use vector instructions
+CLASSES_AT_ONCE = 4  # in vector instructions
+DENSE_RATE = 48  # entries of a dense Gram matrix that a row adds to in a nanosecond
 ROUND, NUMBER_SENT = 2e4, 20.0  # on a fast network
 NUMBERS_IN_FLIGHT = 2**14  # take as long as the latency of a slow one
 # Full Hessians must fit in memory: one of that many entries, and the triangles of all agents.
@@ -29,7 +30,7 @@ class Costs:
         return self._rounds * (self.round + self._number * numbers)
 
     def of_gradient(self, problem: Problem) -> float:
-        entries = problem.row_entries / min(problem.outputs, LANES / 2)
+        entries = problem.row_entries / min(problem.outputs, CLASSES_AT_ONCE)
         return _rows(problem) * (ROW * problem.outputs + ENTRY * entries)
 
     def of_pass(self, problem: Problem) -> float:
@@ -48,7 +49,7 @@ class Costs:
             return math.inf
         if problem.is_linear:
             is_dense = 3 * per_row > 2 * size
-            work = _rows(problem) * per_row**2 / (2 * LANES if is_dense else 2)
+            work = _rows(problem) * per_row**2 / (DENSE_RATE if is_dense else 2)
         else:
             work = size * (ITERATION + self.of_gradient(problem))
         return work + self.of_sum(size**2 / 2) - self.of_sum(0)
@@ -61,7 +62,7 @@ class Costs:
     def of_solving_in_full(self, problem: Problem, products: int) -> float:
         size = problem.width
         if problem.penalty.entrywise():
-            solving = size**3 / (2 * LANES)
+            solving = 2 * size**3 / DENSE_RATE
         else:
             solving = 2 * products * (ITERATION + size**2 / 4)
         matrix = self.of_matrix(problem)

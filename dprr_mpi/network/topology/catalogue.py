@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from dprr_mpi.common import values
+from dprr_mpi.common.capacity import check_memory
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.network.topology import generators, given
 from dprr_mpi.network.topology.finite_time import finite_time
@@ -13,6 +14,7 @@ from dprr_mpi.network.topology.schedule import FailingLinks, Periodic, Schedule
 from dprr_mpi.network.topology.validation import check_connected, check_weights
 
 DEFAULT_DEGREE = 2.0
+BYTES_PER_EDGE = 180  # while a graph is built; measured peaks are a little higher
 
 
 def _paper(m: int) -> Graphs:
@@ -39,17 +41,31 @@ SEEDED: dict[str, Callable[[int, int], Graphs | Schedule]] = {
 }
 
 
+def _random_degree(name: str) -> float:
+    try:
+        return values.positive(name.removeprefix("random:"))
+    except ValueError as error:
+        raise InputError(f"--topology {name}: {error}") from None
+
+
+def check_room(topology: Any, m: int) -> None:
+    """Refuse a graph that cannot fit in memory. This takes no time, unlike building one."""
+    name = topology if isinstance(topology, str) else ""
+    if name == "complete" or name.startswith("random:"):
+        degree = m if name == "complete" else _random_degree(name)
+        size = BYTES_PER_EDGE * m * min(degree, m - 1) / 2
+        check_memory(
+            size, f"--topology {name} on {m:,} agents", "use a sparser one, such as finite-time"
+        )
+
+
 def _named(name: str, m: int, seed: int) -> Graphs | Schedule:
     if name in UNSEEDED:
         return UNSEEDED[name](m)
     if name in SEEDED:
         return SEEDED[name](m, seed)
     if name.startswith("random:"):
-        try:
-            degree = values.positive(name.removeprefix("random:"))
-        except ValueError as error:
-            raise InputError(f"--topology {name}: {error}") from None
-        return generators.random_graphs(m, seed, degree)
+        return generators.random_graphs(m, seed, _random_degree(name))
     if not Path(name).exists():
         names = " ".join([*SEEDED, *UNSEEDED])
         raise InputError(f"--topology {name}: no such file, and not one of: {names}")
@@ -57,6 +73,7 @@ def _named(name: str, m: int, seed: int) -> Graphs | Schedule:
 
 
 def make_schedule(topology: Any, m: int, seed: int = 0, drop_rate: float = 0.0) -> Schedule:
+    check_room(topology, m)
     name = topology if isinstance(topology, str) else "topology"
     if isinstance(topology, str):
         schedule = _named(topology, m, seed)

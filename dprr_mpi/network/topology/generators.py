@@ -4,17 +4,9 @@ import math
 
 import numpy as np
 
-from dprr_mpi.common.capacity import check_memory
 from dprr_mpi.kernels import draws
 from dprr_mpi.network.topology.graphs import Edge, Graphs
 from dprr_mpi.network.topology.schedule import Drawn, Schedule
-
-BYTES_PER_EDGE = 180  # while a graph is built; measured peaks are a little higher
-
-
-def _check_edges(name: str, m: int, edges: int) -> None:
-    what = f"--topology {name} on {m:,} agents"
-    check_memory(BYTES_PER_EDGE * edges, what, "use a sparser one, such as finite-time")
 
 
 def path(m: int) -> Graphs:
@@ -37,7 +29,6 @@ def grid(m: int) -> Graphs:
 
 
 def complete(m: int) -> Graphs:
-    _check_edges("complete", m, m * (m - 1) // 2)
     i, j = np.triu_indices(m, 1)
     return Graphs.from_edges(m, 1, np.zeros_like(i), i, j)
 
@@ -87,7 +78,6 @@ def matchings(m: int, seed: int) -> Schedule:
 def random_graphs(m: int, seed: int, degree: float) -> Schedule:
     """Every round, m * degree / 2 pairs drawn independently. Repeats count once."""
     key, edges = draws.key(b"random", seed), math.ceil(m * min(degree, m - 1) / 2)
-    _check_edges(f"random:{degree:g}", m, edges)
 
     def draw(first: int, count: int) -> Graphs:
         u = draws.uniform(key, 2 * edges * first + np.arange(2 * edges * count)).reshape(-1, 2)
