@@ -12,8 +12,10 @@ from scipy.special import logsumexp, softmax
 from sklearn.linear_model import Ridge
 
 from dprr_mpi import load_result, minimize_simulated, train_simulated
+from dprr_mpi.data.rows import Rows
 from dprr_mpi.kernels import dense
 from dprr_mpi.methods.dpg_vr import costs
+from dprr_mpi.problem import linear
 from support import LeastSquares, assert_same_run, load, run, simulate, stop_at
 
 VR = {"method": "dpg-vr", "agents": 3}
@@ -79,6 +81,32 @@ def test_softmax_on_single_weights_has_the_formulas_gradient_and_hessian(density
     np.testing.assert_allclose(dense.symmetric(ours.triangles()[0], 5), hessian, atol=1e-13)
     np.testing.assert_allclose(ours.times(x[entries])[0], hessian @ x[entries], atol=1e-13)
     np.testing.assert_allclose(ours.diagonals()[0], hessian.diagonal(), atol=1e-13)
+
+
+@pytest.mark.parametrize("density", [1, 0.3])
+@pytest.mark.parametrize(("loss", "classes"), [("logistic", 2), ("softmax", 3)])
+def test_a_large_shards_hessian_is_the_same_without_a_copy(loss, classes, density, monkeypatch):
+    random = np.random.default_rng(0)
+    a = random.normal(size=(300, 8)) * (random.random((300, 8)) < density)
+    np.savez("d.npz", X=a, y=random.integers(classes, size=300))
+    whole = load(f"--data d.npz --loss {loss}").model.problem
+    entries, x = np.array([0, 2, 3, 7]), np.zeros(whole.width)
+    x[entries] = random.normal(size=4)
+    anchors = whole.new_anchors()
+    whole.anchored_gradient(x[None], anchors)
+
+    def parts():
+        found = whole.hessians_on(entries, x, anchors, damping=0)
+        return np.hstack([found.triangles(), found.times(x[entries]), found.diagonals()])
+
+    with_copy = parts()
+    monkeypatch.setattr(linear, "COPIED_ENTRIES", 0)
+    monkeypatch.setattr("dprr_mpi.data.rows.PIECE_ENTRIES", 100)
+    select = Rows.select
+    copied = []
+    monkeypatch.setattr(Rows, "select", lambda *args: copied.append(args[0].count) or select(*args))
+    np.testing.assert_allclose(parts(), with_copy, atol=1e-13)
+    assert max(copied) < 100
 
 
 @pytest.mark.parametrize("penalty", PENALTIES, ids=lambda given: given["penalty"])

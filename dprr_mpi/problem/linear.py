@@ -12,11 +12,14 @@ from dprr_mpi.data.rows import Rows
 from dprr_mpi.kernels.shard import ShardKernel, add_sampled_gradients
 from dprr_mpi.kernels.softmax import SoftmaxKernel
 from dprr_mpi.problem.curvature import Curvature, measure_curvature
-from dprr_mpi.problem.hessian import FromRows, Hessians
+from dprr_mpi.problem.hessian import FromRows, Hessians, RowsHessian
 from dprr_mpi.problem.losses.base import BaseLoss
 from dprr_mpi.problem.penalties.base import BasePenalty
 from dprr_mpi.problem.problem import Problem
 from dprr_mpi.problem.some_entries import SomeEntries
+
+# Products are faster on a copy of the columns in play, if there is room for one.
+COPIED_ENTRIES, COPIED_SHARE = 4e6, 0.2
 
 
 def margins(rows: Rows, x: Floats, outputs: int) -> Floats:
@@ -154,11 +157,28 @@ class LinearProblem(Problem):
         self._hold([shard._replace(rows=shard.rows.select(features[is_new])) for shard in shards])
 
     def hessians(self, x: Floats, anchors: list[Floats], damping: float) -> Hessians:
+        return FromRows(self, self._bends(self._own_slots, anchors, damping))
+
+    def hessians_on(
+        self, entries: Ints, x: Floats, anchors: list[Floats], damping: float
+    ) -> Hessians:
+        room = max(COPIED_ENTRIES, COPIED_SHARE * self._stored(np.arange(self.width)))
+        if self._stored(entries) <= room:
+            return super().hessians_on(entries, x, anchors, damping)
+        view = self.restricted(entries, with_rows=False)
+        return FromRows(view, self._bends(self._own_slots[entries], anchors, damping))
+
+    def _stored(self, entries: Ints) -> float:
+        """The largest shard's non-zeros in the columns of these entries, by the pooled density."""
+        is_new = np.diff(self._own_slots[entries] // self.outputs, prepend=-1) > 0
+        return float(max(self.all_sizes) * self.curvature.density[entries[is_new]].sum())
+
+    def _bends(self, slots: Ints, anchors: list[Floats], damping: float) -> list[RowsHessian]:
         parts = []
         for shard, anchor in self.group.turns(zip(self.shards, anchors, strict=True)):
             z, slopes = self.margins(anchor), shard.unweighted(self.slopes(anchor))
-            parts.append(self.loss.hessian(shard, z, slopes, self._own_slots, damping))
-        return FromRows(self, parts)
+            parts.append(self.loss.hessian(shard, z, slopes, slots, damping))
+        return parts
 
     def reweighted(self, factors: list[Array] | None) -> "LinearProblem":
         """A copy in which each row's weight is multiplied by its factor."""

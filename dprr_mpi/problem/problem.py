@@ -155,6 +155,12 @@ class Problem(ABC):
         """At x, with the anchors of this problem or of one that it was restricted from. `damping`
         raises the curvature, by a thousandth of a bound where it is 1."""
 
+    def hessians_on(
+        self, entries: Ints, x: Floats, anchors: list[Floats], damping: float
+    ) -> Hessians:
+        """Those of the problem that is restricted to `entries`, outside which x is zero."""
+        return self.restricted(entries).hessians(x[entries], anchors, damping)
+
     def feature_sizes(self) -> Floats:
         """Each feature's root mean square, if the terms have features."""
         return np.empty(0)

@@ -104,7 +104,7 @@ class Newton:
         return reached
 
     def _hessians(self, anchor: Anchor, entries: Ints, damping: float) -> Hessians:
-        return anchor.problem.restricted(entries).hessians(anchor.x[entries], anchor.rows, damping)
+        return anchor.problem.hessians_on(entries, anchor.x, anchor.rows, damping)
 
     def _target(self, anchor: Anchor) -> Floats:
         """The minimum of the model: by the full Hessian where that is cheaper, else by products."""

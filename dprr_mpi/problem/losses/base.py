@@ -107,7 +107,8 @@ class ScalarLoss(BaseLoss):
     ) -> RowsHessian:
         from dprr_mpi.problem.losses.bends import ScalarBends
 
-        return ScalarBends(shard, self.second_derivatives(z, shard.y, slopes, min(damping, 1)))
+        bends = self.second_derivatives(z, shard.y, slopes, min(damping, 1))
+        return ScalarBends(shard, bends, slots)
 
     def slight_bend(self, damping: float) -> float:
         return 1e-3 * damping * self.smoothness

@@ -15,30 +15,37 @@ from dprr_mpi.kernels.softmax import SoftmaxKernel
 ROWS_AT_ONCE = 256
 
 
-def _gram(rows: Rows, weights: Floats) -> Floats:
-    """The upper triangle of sum_i weights[i] a_i a_i'."""
-    gram = np.zeros((rows.width, rows.width))
-    if rows.indptr is None:
-        add_gram(rows.entries, weights, gram)
-    else:
-        sparse_gram(rows.indptr, rows.indices, rows.values, weights, gram)
+def _gram(rows: Rows, weights: Floats, columns: Ints) -> Floats:
+    """The upper triangle of sum_i weights[i] a_i a_i' on these columns."""
+    gram = np.zeros((len(columns), len(columns)))
+    pieces = rows.pieces() if len(columns) < rows.width else [(slice(None), rows)]
+    for run, piece in pieces:
+        some = piece.select(columns)
+        if some.indptr is None:
+            add_gram(some.entries, weights[run], gram)
+        else:
+            sparse_gram(some.indptr, some.indices, some.values, weights[run], gram)
     return gram
 
 
 class ScalarBends:
-    def __init__(self, shard: Shard, bends: Floats) -> None:
-        self._rows = shard.rows
+    """The weights in play are those of the columns at `slots`."""
+
+    def __init__(self, shard: Shard, bends: Floats, slots: Ints) -> None:
+        self._rows, self._slots = shard.rows, slots
         self._bends = shard.weighted(bends)
         self._kernel = ShardKernel(shard.rows, shard.y, self._bends, "squared")
+        self._whole = np.zeros(shard.rows.width)
 
     def times(self, v: Floats) -> Floats:
-        return self._kernel.gram_product(v)
+        self._whole[self._slots] = v
+        return self._kernel.gram_product(self._whole)[self._slots]
 
     def diagonal(self) -> Floats:
-        return np.asarray(self._kernel.column_tallies()[0])
+        return np.asarray(self._kernel.column_tallies()[0])[self._slots]
 
     def matrix(self) -> Floats:
-        return _gram(self._rows, self._bends)
+        return _gram(self._rows, self._bends, self._slots)
 
 
 class ClassBends:
@@ -88,7 +95,7 @@ class ClassBends:
     ) -> None:
         """For two classes' entries, on the features that either has in play."""
         used = np.union1d(features[first], features[second])
-        gram = np.triu(_gram(self._rows.select(used), bends))
+        gram = np.triu(_gram(self._rows, bends, used))
         gram += np.triu(gram, 1).T
         block = gram[np.ix_(*(np.searchsorted(used, features[some]) for some in (first, second)))]
         hessian[np.ix_(first, second)] += block
