@@ -18,7 +18,7 @@ Idle = tuple[str, str]  # names of flags, and the circumstance in which they do 
 
 _TEXT, _TABLES = ("csv", "tsv"), ("csv", "tsv", "xlsx", "parquet", "feather")
 _READ_FOR = {
-    "format label exclude weight categorical": FORMATS,
+    "format label exclude weight offset exposure fold_by categorical": FORMATS,
     "missing": (*_TABLES, *ARRAYS),
     "min_count": (*_TABLES, *ARRAYS),
     "matrix": ("npz", "mat", "hdf5"),
@@ -78,7 +78,7 @@ def in_run(info: Record) -> Iterator[Idle]:
     if not info["mpi_library"]:
         yield "stall_timeout", "in the simulator"
     if info["agents"] == 1:
-        yield "topology drop_rate partition", "with one agent"
+        yield "topology drop_rate partition compress", "with one agent"
     if "formats" in info:
         yield from _in_data(info["flags"], info["formats"]["data"], info["formats"]["test_data"])
 
@@ -89,7 +89,7 @@ def _in_model(flags: dict[str, Any]) -> Iterator[Idle]:
     if flags["lam"] == 0:
         yield "l1_ratio", "with --lam 0"
     if flags["lam"] != "cv":
-        yield "folds", "without --lam cv"
+        yield "folds fold_by", "without --lam cv"
 
 
 def _unread(kinds: Mapping[str, Any], name: str) -> str:

@@ -88,6 +88,15 @@ class FileSettings:
     weight: str | None = option(
         None, values.text, "COLUMN", "the rows' weights, given as the label is"
     )
+    offset: str | None = option(
+        None, values.text, "COLUMN", "added to each row's margin; given as the label is"
+    )
+    exposure: str | None = option(
+        None, values.text, "COLUMN", "in place of --offset: its logarithm is the offset"
+    )
+    fold_by: str | None = option(
+        None, values.text, "COLUMN", "for --lam cv: rows with one value there share a fold"
+    )
     matrix: str | None = option(None, values.text, "NAME", "the features' variable among several")
     sheet: str | None = option(None, values.text, "NAME", "of a workbook (default: the first)")
     header: str | None = option(
@@ -123,11 +132,26 @@ class ModelSettings:
     folds: int = option(5, values.whole(2, 100), "K", "for --lam cv")
     l1_ratio: float = option(0.5, values.fraction, "X", "elastic-net's share of L1")
     groups: str | None = option(
-        None, values.listed, "SIZES", "group-l1's runs of features: one size, or each run's size"
+        None,
+        values.listed,
+        "SIZES",
+        "group-l1's runs of features: one size, each run's size, or columns for a table's own",
+    )
+    unpenalised: str | None = option(
+        None, values.listed, "COLUMNS", "columns that the penalty leaves alone"
     )
     lower: float | None = option(None, values.number, "X", "box's lower bound")
     upper: float | None = option(None, values.number, "X", "box's upper bound")
     huber_delta: float = option(1.0, values.positive, "X", "where huber turns linear")
+    tweedie_power: float = option(
+        1.5, values.from_one_to_two, "P", "tweedie's variance is the mean to this power"
+    )
+    standard_errors: str | None = option(
+        None,
+        values.one_of("classical", "robust"),
+        "KIND",
+        "classical or robust, for a fit without a penalty",
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -189,6 +213,9 @@ class NetworkSettings:
         "chebyshev:EPS on a fixed undirected graph (default: the method's own)",
     )
     drop_rate: float = option(0.0, values.below_one, "P", "chance that a link fails in a round")
+    compress: str | None = option(
+        None, values.text, "HOW", "lighter messages: float32, 8bit, 4bit or top:FRACTION"
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

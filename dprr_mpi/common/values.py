@@ -42,6 +42,7 @@ positive = _real(lambda x: x > 0, "a number above 0")
 not_negative = _real(lambda x: x >= 0, "a number, 0 or more")
 fraction = _real(lambda x: 0 <= x <= 1, "a number from 0 to 1")
 below_one = _real(lambda x: 0 <= x < 1, "a number from 0 up to, but not including, 1")
+from_one_to_two = _real(lambda x: 1 < x < 2, "a number above 1 and below 2")
 _open_fraction = _real(lambda x: 1e-100 <= x < 1, "a number between 1e-100 and 1")
 
 

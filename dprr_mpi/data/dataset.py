@@ -40,6 +40,7 @@ class Shard(NamedTuple):
     rows: Rows
     y: Floats
     weights: Floats | None = None  # with a mean of 1 over all agents' rows
+    offsets: Floats | None = None  # added to the margins
 
     def weighted(self, values: Floats) -> Floats:
         return values if self.weights is None else self.weights * values
