@@ -26,6 +26,7 @@ from support import problem
 FLAGS = {"lam": 0.3, "l1_ratio": 0.4, "groups": "3", "lower": -0.2, "upper": 0.4}
 LABELS = {"two classes": [-1.0, 1.0], "many classes": [0.0, 1.0, 2.0], "numbers": [-2, 0, 0.7, 3]}
 vectors = arrays(float, 7, elements=st.floats(-3, 3).map(lambda x: round(x, 6)))
+factors = st.sampled_from([None, np.repeat([2.0, 0.0, 0.5], [3, 3, 1])])
 
 
 class Row:
@@ -64,13 +65,26 @@ def test_a_loss_has_the_slope_curvature_conjugate_and_least_value_of_its_values(
     np.testing.assert_allclose(np.triu(hessian.matrix()), np.triu(bends), atol=1e-6)
     np.testing.assert_allclose(hessian.times(z), bends @ z, atol=1e-5)
     np.testing.assert_allclose(hessian.diagonal(), np.diag(bends), atol=1e-6)
-    if loss.curvature_factors(Alone(), [row.shard]) is None:
+    if loss.terrain(Alone(), [row.shard], False).factors is None:
         assert np.linalg.eigvalsh(bends).max() <= loss.smoothness + 1e-6
 
     # Fenchel's inequality is tight at the slope, and the least value is minus the conjugate at 0.
     assert loss.conjugate(row.shaped(slopes), y) == pytest.approx(slopes @ z - value, abs=1e-9)
     assert loss.least(y) == pytest.approx(-loss.conjugate(row.shaped(0 * z), y))
     assert loss.least(y) <= value
+
+    # Pushed slopes change as the pliancy says, and the share of them that is left has a conjugate.
+    moved, share = loss.pushed(row.shard, row.shaped(slopes), row.shaped(z))
+    change = loss.pliancy(row.shard, row.shaped(slopes), slots).times(z)
+    np.testing.assert_allclose(slopes - moved.ravel(), change, atol=1e-9)
+    for far in 30 * np.vstack([np.eye(len(z)), -np.eye(len(z))]):
+        reached = share * moved.ravel() @ far - row.at(far)[0]
+        assert loss.conjugate(share * moved, y) >= reached - 1e-9
+    if likelihood := loss.likelihood():  # the curvature is linear in the label, or free of it
+        expected = Row(name, seed)
+        expected.y[:] = loss.predict(z) if loss.task == "numbers" else y
+        rise = np.subtract(*next(_around(expected, steps)))[1] / 2e-6
+        assert likelihood.information(z) == pytest.approx(rise, abs=1e-6)
     if loss.task == "numbers":  # it is least where the prediction is right
         assert np.sign(loss.predict(z) - y) == np.sign(slopes)
 
@@ -80,16 +94,15 @@ def _around(row, steps):
         yield [np.array(row.at(row.z + sign * step), object) for sign in (1, -1)]
 
 
-def penalty_named(name):
-    return make_penalty(
-        ModelSettings(penalty=name, **{k: FLAGS[k] for k in PENALTIES[name].flags}), 7
-    )
+def penalty_named(name, factors):
+    flags = {k: FLAGS.get(k) for k in PENALTIES[name].flags}
+    return make_penalty(ModelSettings(penalty=name, **flags), 7, factors=factors)
 
 
 @pytest.mark.parametrize("name", PENALTIES)
-@given(v=vectors, other=vectors, step=st.floats(0.01, 100))
-def test_a_penalty_has_the_prox_threshold_and_dual_of_its_values(name, v, other, step):
-    penalty = penalty_named(name)
+@given(v=vectors, other=vectors, step=st.floats(0.01, 100), factors=factors)
+def test_a_penalty_has_the_prox_threshold_and_dual_of_its_values(name, v, other, step, factors):
+    penalty = penalty_named(name, factors)
     p = penalty.prox(v, step)
     pull = (v - p) / step
     # A subgradient at p bounds phi from below everywhere.
@@ -97,8 +110,10 @@ def test_a_penalty_has_the_prox_threshold_and_dual_of_its_values(name, v, other,
     for slope in [pull, penalty.subgradient(p)] if penalty.has_subgradient else [pull]:
         assert all(penalty.value(u) >= penalty.value(p) + slope @ (u - p) - 1e-10 for u in nearby)
 
+    held = v.copy()
+    held[penalty.free] = 0
     for share, conjugate in penalty.dual_points(v):
-        assert all(conjugate >= -share * v @ u - penalty.value(u) - 1e-10 for u in nearby)
+        assert all(conjugate >= -share * held @ u - penalty.value(u) - 1e-10 for u in nearby)
     if penalty.has_dual:  # the gap closes where the gradient balances the penalty
         gaps = [conjugate - s * pull @ p for s, conjugate in penalty.dual_points(-pull)]
         assert min(gaps) + penalty.value(p) == pytest.approx(0, abs=1e-9)
@@ -114,9 +129,9 @@ def test_a_penalty_has_the_prox_threshold_and_dual_of_its_values(name, v, other,
 
 
 @pytest.mark.parametrize("name", PENALTIES)
-@given(seed=st.integers(0, 10**6))
-def test_a_prox_takes_a_step_for_each_entry_and_has_its_slope(name, seed):
-    penalty, random = penalty_named(name), np.random.default_rng(seed)
+@given(seed=st.integers(0, 10**6), factors=factors)
+def test_a_prox_takes_a_step_for_each_entry_and_has_its_slope(name, seed, factors):
+    penalty, random = penalty_named(name, factors), np.random.default_rng(seed)
     v, changes, steps = (
         random.normal(size=7),
         random.normal(size=(2, 7)),
@@ -135,13 +150,13 @@ def test_a_part_that_is_not_whole_is_refused_by_name(monkeypatch):
         name = "bare"
 
     class Unlabelled(built_in.PredictsMargins, Bare):
-        second_derivatives = conjugate = least = math.nan
+        second_derivatives = conjugate = least = likelihood = nearest_slopes = math.nan
 
     class Uncompiled(built_in.Squared):
         name = "bare"
 
     for kind, lacking in (
-        (Bare, "conjugate, least, predict, score_terms, second_derivatives"),
+        (Bare, "conjugate, least, likelihood, nearest_slopes, predict, score_terms, second_der"),
         (Unlabelled, "bounded_slope, label_range, reaches_least, smoothness, task"),
         (Uncompiled, "a kernel"),
     ):

@@ -140,6 +140,9 @@ class ModelSettings:
     unpenalised: str | None = option(
         None, values.listed, "COLUMNS", "columns that the penalty leaves alone"
     )
+    penalty_factor: str | None = option(
+        None, values.listed, "NUMBERS", "a factor on lam for each feature, or for each column"
+    )
     lower: float | None = option(None, values.number, "X", "box's lower bound")
     upper: float | None = option(None, values.number, "X", "box's upper bound")
     huber_delta: float = option(1.0, values.positive, "X", "where huber turns linear")

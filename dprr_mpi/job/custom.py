@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from dprr_mpi.problem.losses.users import Loss
     from dprr_mpi.problem.penalties.users import Penalty
 
+ARRAYS = ("init", "penalty_factor")  # settings that the API also takes as arrays
+
 
 class Custom(NamedTuple):
     """Each takes the place of the setting with its name, and `model` that of a linear model."""
@@ -32,6 +34,7 @@ class Custom(NamedTuple):
     topology: Any = None
     method: type[Method] | None = None
     init: Floats | None = None
+    penalty_factor: Floats | None = None
     callback: Callable[[Epoch], object] | None = None
     model: "Callable[[], Model] | None" = None
 
@@ -54,12 +57,15 @@ def parse(given: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
         given["positive_label"] = int(given["positive_label"])
     objects = {
         name: given[name]
-        for name in ("loss", "penalty", "method", "topology", "init")
+        for name in ("loss", "penalty", "method", "topology", *ARRAYS)
         if not isinstance(given.get(name), str | os.PathLike | None)
     }
     _check_objects(objects)
-    if "init" in objects:
-        objects["init"] = np.asarray(objects["init"], np.float64)
+    for name in objects.keys() & ARRAYS:
+        try:
+            objects[name] = np.asarray(objects[name], np.float64)
+        except (TypeError, ValueError):
+            raise InputError(f"{name}: expected an array of numbers") from None
     return Settings.parse(given | {name: label(thing) for name, thing in objects.items()}), objects
 
 

@@ -6,19 +6,21 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 from dprr_mpi.common.capacity import check_memory
-from dprr_mpi.common.settings import JobSettings, Settings
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import JobSettings, ModelSettings, Settings
 from dprr_mpi.common.wording import counted
 from dprr_mpi.data.dataset import Dataset, Task, load_training
 from dprr_mpi.data.readers.opening import open_sources, refuse_shared_labels
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import Watcher
 from dprr_mpi.data.source import EDITION, Needs
+from dprr_mpi.job.coverage import coverage_of
 from dprr_mpi.job.custom import Custom
 from dprr_mpi.network.base import Network
 from dprr_mpi.problem.linear import LinearProblem
 from dprr_mpi.problem.losses.base import BaseLoss
 from dprr_mpi.problem.losses.built_in import default_loss, make_loss
-from dprr_mpi.problem.penalties.base import BasePenalty
+from dprr_mpi.problem.penalties.base import BasePenalty, Coverage
 from dprr_mpi.problem.penalties.built_in import make_penalty
 from dprr_mpi.problem.problem import Problem
 from dprr_mpi.problem.scores import LinearScorer, Scorer
@@ -36,6 +38,10 @@ class Model(NamedTuple):
     checksums: dict[str, Any]  # of the data and the test data, for --resume
     load_seconds: float = 0.0
     loss: str | None = None  # its name, which the labels may have decided
+    coverage: Coverage = Coverage(0)  # of a linear model's penalty
+
+    def penalty_at(self, settings: ModelSettings, lam: float) -> BasePenalty:
+        return make_penalty(replace(settings, lam=lam), *self.coverage)
 
     @classmethod
     def without_rows(
@@ -64,11 +70,11 @@ def linear_model(
         for name, dataset in (("data", data), ("test_data", test))
     }
     load_seconds = perf_counter() - start
-    problem = LinearProblem(network, data, loss, _penalty(settings, custom, schema), rough)
+    coverage = coverage_of(settings.model, custom.penalty_factor, schema)
+    problem = LinearProblem(network, data, loss, _penalty(settings, custom, coverage), rough)
     scorer = LinearScorer(test, loss) if test else None
-    return Model(
-        problem, scorer, data, test, checksums, load_seconds, settings.model.loss or loss.name
-    )
+    name = settings.model.loss or loss.name
+    return Model(problem, scorer, data, test, checksums, load_seconds, name, coverage)
 
 
 def _given_loss(settings: Settings, custom: Custom) -> BaseLoss | None:
@@ -79,12 +85,14 @@ def _given_loss(settings: Settings, custom: Custom) -> BaseLoss | None:
     return make_loss(settings.model.loss, settings.model) if settings.model.loss else None
 
 
-def _penalty(settings: Settings, custom: Custom, schema: Schema) -> BasePenalty:
+def _penalty(settings: Settings, custom: Custom, coverage: Coverage) -> BasePenalty:
     if custom.penalty is not None:
         from dprr_mpi.problem.penalties.users import UsersPenalty
 
+        if coverage.factors is not None:
+            raise InputError("unpenalised and penalty_factor need a built-in penalty, not your own")
         return UsersPenalty(custom.penalty)
-    return make_penalty(settings.model, schema.features, schema.outputs)
+    return make_penalty(settings.model, *coverage)
 
 
 def _edition(network: Network, job: JobSettings) -> int:

@@ -8,7 +8,7 @@
 
 /* Each has NAME_value and NAME_slope below, whose p is the loss's parameter. Logistic has loops of
  * its own, and softmax is in softmax.h. */
-#define PLAIN_LOSSES(X) X(squared) X(squared_hinge) X(huber) X(poisson)
+#define PLAIN_LOSSES(X) X(squared) X(squared_hinge) X(huber) X(poisson) X(gamma) X(tweedie)
 
 #define KIND(NAME) NAME##_kind,
 #define QUOTED(NAME) #NAME,
@@ -95,10 +95,24 @@ INLINE double huber_value(double z, double y, double p) {
 INLINE double poisson_value(double z, double y, double p) { return exponential(z) - y * z; }
 INLINE double poisson_slope(double z, double y, double p) { return exponential(z) - y; }
 
+INLINE double gamma_value(double z, double y, double p) { return y * exponential(-z) + z; }
+INLINE double gamma_slope(double z, double y, double p) { return 1 - y * exponential(-z); }
+
+INLINE double tweedie_value(double z, double y, double p) {
+    return exponential((2 - p) * z) / (2 - p) + y * exponential((1 - p) * z) / (p - 1);
+}
+INLINE double tweedie_slope(double z, double y, double p) {
+    return exponential((2 - p) * z) - y * exponential((1 - p) * z);
+}
+
 #define EACH_ROW for (int64_t i = 0; i < n; i++)
 #define ONE_SLOPE(NAME) case NAME##_kind: return NAME##_slope(z, y, p);
 #define SLOPES(NAME) case NAME##_kind: EACH_ROW out[i] = NAME##_slope(z[i], y[i], p); break;
 #define VALUES(NAME) case NAME##_kind: EACH_ROW e[i] = 0, term[i] = NAME##_value(z[i], y[i], p); break;
+
+VECTORISED void fill_exponentials(const double *restrict u, double *restrict out, int64_t n) {
+    EACH_ROW out[i] = exponential(u[i]);
+}
 
 /* d loss / dz */
 INLINE double loss_slope(int kind, double p, double z, double y) {

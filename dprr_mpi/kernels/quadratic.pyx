@@ -129,3 +129,11 @@ cdef class Quadratic:
             for i in range(self.count):
                 self.move(self.free[i], self.values[i])
         return np.asarray(self.x)
+
+
+def solve_semidefinite(h, right):
+    """Return a solution of h x = right, which must have one. `h` is overwritten."""
+    diagonal = np.einsum("kk->k", h)
+    diagonal += 1e-13 * diagonal + 1e-150
+    zeros, far = np.zeros(len(right)), np.full(len(right), np.inf)
+    return Quadratic(h, -right, zeros, zeros, -far, far).minimise()

@@ -13,6 +13,7 @@ typedef struct {
     const int64_t *indptr;
     const void *indices;
     const double *values, *y, *weights; /* without weights, every row counts once */
+    const double *offsets;              /* of the margins, if there are any */
 } rows_t;
 
 static const double LAST_OF_FOUR[8] = {0, 0, 0, 0, 1, 1, 1, 1};
@@ -69,6 +70,11 @@ INLINE double row_dot(const rows_t *r, int64_t i, const double *x) {
     default: return dense_dot(DENSE_ROW, x, r->width);
     }
     return add_four(sum);
+}
+
+/* a_i . x + o_i */
+INLINE double row_margin(const rows_t *r, int64_t i, const double *x) {
+    return r->offsets ? row_dot(r, i, x) + r->offsets[i] : row_dot(r, i, x);
 }
 
 /* x += c a_i */

@@ -10,7 +10,9 @@ cdef extern from "rows.h" nogil:
         const double *values
         const double *y
         const double *weights
+        const double *offsets
     double row_dot(const rows_t *, int64_t, const double *)
+    double row_margin(const rows_t *, int64_t, const double *)
     void row_add(const rows_t *, int64_t, double, double *)
     void row_add_scaled(const rows_t *, int64_t, double, const double *, double *)
     double row_square(const rows_t *, int64_t)
@@ -31,11 +33,12 @@ cdef inline const void *address(array, dtype) except? NULL:
     return <const void *><uintptr_t>array.__array_interface__["data"][0]
 
 
-cdef inline int describe(rows_t *r, rows, y, weights) except -1:
+cdef inline int describe(rows_t *r, rows, y, weights, offsets=None) except -1:
     """The caller keeps the arrays alive."""
     r.count, r.width = rows.count, rows.width
     r.y = <const double *>address(y, "float64")
     r.weights = <const double *>address(weights, "float64")
+    r.offsets = <const double *>address(offsets, "float64")
     r.values = <const double *>address(rows.values, "float64")
     r.layout = DENSE
     if rows.indptr is not None:

@@ -3,9 +3,17 @@ from dprr_mpi.data.rows import Rows
 
 KINDS: dict[str, int]
 
+def exponentials(u: Floats) -> Floats: ...
+
 class ShardKernel:
     def __init__(
-        self, rows: Rows, y: Floats, weights: Floats | None, loss: object, parameter: float = 0
+        self,
+        rows: Rows,
+        y: Floats,
+        weights: Floats | None,
+        loss: object,
+        parameter: float = 0,
+        offsets: Floats | None = None,
     ) -> None: ...
     def sweep(self, x: Floats, order: Order, step: float, batch: int) -> None: ...
     def corrected_sweep(

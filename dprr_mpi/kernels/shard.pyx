@@ -12,6 +12,7 @@ cdef extern from "losses.h" nogil:
     const char **loss_names
     void fill_series()
     double prompt_logistic_slope(double, double, double)
+    void fill_exponentials(const double *, double *, int64_t)
     double loss_slope(int, double, double, double)
     void loss_slopes(int, double, const double *, const double *, double *, int64_t)
     double loss_total(int, double, const double *, const double *, const double *, int64_t)
@@ -22,6 +23,14 @@ cdef enum:
 fill_series()
 
 KINDS = {loss_names[kind].decode().replace("_", "-"): kind for kind in range(LOSS_COUNT)}
+
+
+def exponentials(const double[::1] u):
+    """Return exp(u), with the same bits on every CPU, which NumPy does not promise."""
+    result = np.empty(u.shape[0])
+    cdef double[::1] out = result
+    fill_exponentials(&u[0], &out[0], u.shape[0])
+    return result
 
 
 cdef inline void logistic_sweep(rows_t r, int layout, double *x, const uint32_t *order, int64_t n,
@@ -68,12 +77,12 @@ cdef class ShardKernel:
     cdef double parameter
     cdef object loss, keep
 
-    def __init__(self, rows, y, weights, loss, double parameter=0):
-        self.keep = (rows, y, weights)
+    def __init__(self, rows, y, weights, loss, double parameter=0, offsets=None):
+        self.keep = (rows, y, weights, offsets)
         self.loss = loss
         self.kind = KINDS[loss] if isinstance(loss, str) else PYTHON
         self.parameter = parameter
-        describe(&self.rows, rows, y, weights)
+        describe(&self.rows, rows, y, weights, offsets)
 
     cdef inline double slope(self, double z, int64_t i) except? -1e300:
         """Of row i's weighted loss."""
@@ -100,7 +109,7 @@ cdef class ShardKernel:
         cdef rows_t r = self.rows
         cdef int64_t n = order.shape[0], first = 0, size, k, i
         cdef double[::1] slopes
-        if batch == 1 and self.kind == LOGISTIC and r.weights == NULL:
+        if batch == 1 and self.kind == LOGISTIC and r.weights == NULL and r.offsets == NULL:
             # The default case, where a copy of the loop for binary features saves a tenth.
             if r.layout == ONES16:
                 logistic_sweep(r, ONES16, &x[0], &order[0], n, step)
@@ -111,7 +120,7 @@ cdef class ShardKernel:
             for k in range(n):
                 fetch_ahead(&r, &order[0], k, n)
                 i = order[k]
-                row_add(&r, i, -step * self.slope(row_dot(&r, i, &x[0]), i), &x[0])
+                row_add(&r, i, -step * self.slope(row_margin(&r, i, &x[0]), i), &x[0])
             return
         slopes = np.empty(min(batch, n))
         while first < n:
@@ -119,7 +128,7 @@ cdef class ShardKernel:
             for k in range(size):
                 fetch_ahead(&r, &order[0], first + k, n)
                 i = order[first + k]
-                slopes[k] = self.slope(row_dot(&r, i, &x[0]), i)
+                slopes[k] = self.slope(row_margin(&r, i, &x[0]), i)
             for k in range(size):
                 row_add(&r, order[first + k], -step * slopes[k], &x[0])
             first += size
@@ -171,7 +180,7 @@ cdef class ShardKernel:
             size = min(<int64_t>LOSS_BLOCK, r.count - first)
             for k in range(size):
                 fetch_next(&r, first + k)
-                z[k] = row_dot(&r, first + k, &x[0])
+                z[k] = row_margin(&r, first + k, &x[0])
             total += self.total(z, first, size)
             if gradient is not None or anchor is not None:
                 if self.kind == PYTHON:
@@ -199,7 +208,7 @@ cdef class ShardKernel:
             row_add(&r, i, slopes[i], &out[0])
 
     def margins(self, const double[::1] x):
-        """Return a_i . x for every row."""
+        """Return a_i . x for every row, without its offset."""
         cdef rows_t r = self.rows
         cdef int64_t i
         result = np.empty(r.count)
@@ -260,7 +269,7 @@ def add_sampled_gradients(list shards, const double[:, ::1] x, const uint32_t[:,
                 out[j, k] += mean[j, k]
         for k in range(batch):
             i = picks[j, k]
-            slope = shard.slope(row_dot(&shard.rows, i, &x[j, 0]), i)
+            slope = shard.slope(row_margin(&shard.rows, i, &x[j, 0]), i)
             change = slope if table is None else slope - table[j, i]
             row_add(&shard.rows, i, change * weight * shard.rows.count / batch, &out[j, 0])
         if table is None:
@@ -269,6 +278,6 @@ def add_sampled_gradients(list shards, const double[:, ::1] x, const uint32_t[:,
         for k in range(batch):
             i = picks[j, k]
             if batch > 1:
-                slope = shard.slope(row_dot(&shard.rows, i, &x[j, 0]), i)
+                slope = shard.slope(row_margin(&shard.rows, i, &x[j, 0]), i)
             row_add(&shard.rows, i, (slope - table[j, i]) * weight, &mean[j, 0])
             table[j, i] = slope

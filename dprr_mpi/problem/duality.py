@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dprr_mpi.common.arrays import Floats, inner
+from dprr_mpi.data.dataset import Shard
+from dprr_mpi.problem.hessian import FromRows
+from dprr_mpi.problem.losses.base import BaseLoss
 from dprr_mpi.problem.problem import Problem
 
 if TYPE_CHECKING:
@@ -26,20 +29,47 @@ def least_gap(problem: Problem, x: Floats, gradient: Floats) -> float:
     )
 
 
+def _conjugate(loss: BaseLoss, shard: Shard, slopes: Floats) -> float:
+    """Of the sum of the rows' weighted losses, as a function of a_i . x."""
+    total = float(shard.weighted(loss.conjugate(shard.unweighted(slopes), shard.y)).sum())
+    return total if shard.offsets is None else total - inner(slopes, shard.offsets)
+
+
+def _without_free_gradient(problem: "LinearProblem", slopes: list[Floats]) -> list[Floats]:
+    """The dual is finite only if no gradient is left on the entries without a penalty. So the
+    slopes are pushed by the margins of those columns, as far as makes it so."""
+    from dprr_mpi.kernels.dense import symmetric
+    from dprr_mpi.kernels.quadratic import solve_semidefinite
+
+    group, loss = problem.group, problem.loss
+    view = problem.restricted(problem.with_unpenalised(problem.penalty.free))
+    parts = [
+        loss.pliancy(shard, some, view.slots)
+        for shard, some in zip(view.shards, slopes, strict=True)
+    ]
+    with problem.uncounted():
+        triangles = FromRows(view, parts).triangles()
+    totals = group.sum(np.hstack([view.gradients_from(slopes), triangles]))
+    gradient, triangle = np.split(totals, [view.width])
+    pushes = view.margins_at(solve_semidefinite(symmetric(triangle, view.width), gradient))
+    moved, shares = zip(*map(loss.pushed, view.shards, slopes, pushes), strict=True)
+    share = min(group.allgather(shares))
+    return [share * some for some in moved]
+
+
 def duality_gap(problem: "LinearProblem", x: Floats, pooled: Callable[[Floats], Floats]) -> float:
     group, loss = problem.group, problem.loss
     anchors = problem.new_anchors()
     losses = problem.sums(problem.for_each_agent(x), None, anchors)
     slopes = list(map(problem.slopes, anchors))
-    if problem.width > problem.features:  # an intercept's gradient must be 0
+    if len(problem.penalty.free):
+        slopes = _without_free_gradient(problem, slopes)
+    elif problem.width > problem.features:  # the same for an intercept alone, with less work
         slopes = loss.balanced(group, problem.shards, slopes)
     gradient = pooled(problem.gradients_from(slopes))
     points = problem.penalty.dual_points(gradient[: problem.features])
     conjugates = [
-        [
-            shard.weighted(loss.conjugate(shard.unweighted(s * some), shard.y)).sum()
-            for s, _ in points
-        ]
+        [_conjugate(loss, shard, s * some) for s, _ in points]
         for some, shard in group.turns(zip(slopes, problem.shards, strict=True))
     ]
     mean_loss, *totals = (group.sum(np.hstack([losses, conjugates])) / problem.total).tolist()

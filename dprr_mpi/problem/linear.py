@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dprr_mpi.common.arrays import Array, Floats, Ints, Order
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
 from dprr_mpi.data.dataset import Dataset, Shard
 from dprr_mpi.data.rows import Rows
@@ -20,6 +21,7 @@ from dprr_mpi.problem.some_entries import SomeEntries
 
 # Products are faster on a copy of the columns in play, if there is room for one.
 COPIED_ENTRIES, COPIED_SHARE = 4e6, 0.2
+MOST_FREE = 4096  # a proof of the gap pools a matrix of their number squared
 
 
 def margins(rows: Rows, x: Floats, outputs: int) -> Floats:
@@ -51,27 +53,29 @@ class LinearProblem(Problem):
         self.bounded_slope = loss.bounded_slope
         self._slots: Ints | None = None  # of its entries among the kernels', if it is restricted
         self._hold(data.shards)
-        self.curvature = self._measure_curvature(rough)
+        terrain = loss.terrain(group, self.shards, schema.intercept)
+        self.origin[self.features :] = terrain.intercept
+        self.curvature = self._measure_curvature(terrain.factors, rough)
         self.least = self._mean_over_rows([loss.least(shard.y) for shard in self.shards])
 
     def _hold(self, shards: list[Shard]) -> None:
         self.shards = shards
         self.parts = self._kernels = [self.loss.kernel(shard, self.outputs) for shard in shards]
         if shards and (width := shards[0].rows.width * self.outputs) > self.width:
-            self.parts = [SomeEntries(kernel, self._own_slots, width) for kernel in self._kernels]
+            self.parts = [SomeEntries(kernel, self.slots, width) for kernel in self._kernels]
 
     @property
-    def _own_slots(self) -> Ints:
+    def slots(self) -> Ints:
         return np.arange(self.width) if self._slots is None else self._slots
 
     def _mean_over_rows(self, values: list[Floats]) -> float:
         sums = [[some.sum()] for some in map(Shard.weighted, self.shards, values)]
         return self.group.sum(np.array(sums)).item() / self.total
 
-    def _measure_curvature(self, rough: bool) -> Curvature:
+    def _measure_curvature(self, factors: list[Floats] | None, rough: bool) -> Curvature:
         weights = [shard.weights for shard in self.shards]
         self._mean_bound = self.loss.smoothness
-        if factors := self.loss.curvature_factors(self.group, self.shards):
+        if factors:
             weights = list(map(Shard.weighted, self.shards, factors))
             self._mean_bound *= self._mean_over_rows(factors)
         kernels = [
@@ -94,6 +98,11 @@ class LinearProblem(Problem):
     def check_has_gap(self) -> None:
         if not (self.loss.has_conjugate and self.penalty.has_dual):
             super().check_has_gap()
+        if len(self.penalty.free) > MOST_FREE:
+            raise InputError(
+                f"--gap takes at most {MOST_FREE:,} unpenalised weights, and there are "
+                f"{len(self.penalty.free):,}; use --tol"
+            )
 
     def duality_gap(self, x: Floats, pooled: Callable[[Floats], Floats]) -> float:
         from dprr_mpi.problem.duality import duality_gap
@@ -106,6 +115,12 @@ class LinearProblem(Problem):
 
     def margins(self, anchor: Floats) -> Floats:
         return anchor[:, 0] if self.outputs == 1 else anchor[:, : self.outputs]
+
+    def margins_at(self, x: Floats) -> list[Floats]:
+        """Of each local agent's rows, without their offsets."""
+        whole = np.zeros(self.shards[0].rows.width * self.outputs)
+        whole[self.slots] = x
+        return [kernel.margins(whole) for kernel in self._kernels]
 
     def slopes(self, anchor: Floats) -> Floats:
         return anchor[:, 1] if self.outputs == 1 else anchor[:, self.outputs :]
@@ -129,10 +144,10 @@ class LinearProblem(Problem):
 
     def gradients_from(self, slopes: list[Floats]) -> Floats:
         """Return the gradient that each f_j has if its rows have these slopes."""
-        gradients = np.zeros((len(self.parts), self.width))
+        gradients = np.zeros((len(self.parts), self.shards[0].rows.width * self.outputs))
         for part, own, out in self.group.turns(zip(self._kernels, slopes, gradients, strict=True)):
             part.add_rows(self.weight * own, out)
-        return gradients
+        return gradients if gradients.shape[1] == self.width else gradients[:, self.slots]
 
     def anchor_gradients(self, x: Floats, anchors: list[Floats]) -> Floats:
         self.count_passes(1)
@@ -142,22 +157,21 @@ class LinearProblem(Problem):
         if self.loss.task == "numbers" or self.loss.reaches_least or self.penalty_value(1e9 * x):
             return False
         wrong = []
-        for kernel, shard in zip(self._kernels, self.shards, strict=True):
-            z = kernel.margins(x)
+        for z, shard in zip(self.margins_at(x), self.shards, strict=True):
             is_right = z * shard.y > 0 if self.outputs == 1 else z.argmax(axis=1) == shard.y
             wrong.append(np.where(is_right, 0.0, 1.0))
         return self._mean_over_rows(wrong) == 0
 
     def _restrict_parts(self, whole: "LinearProblem", entries: Ints, with_rows: bool) -> None:
         """The kernels keep all classes of a feature that has any weight in play."""
-        features, classes = np.divmod(whole._own_slots[entries], self.outputs)
+        features, classes = np.divmod(whole.slots[entries], self.outputs)
         is_new = np.diff(features, prepend=-1) > 0
         self._slots = (np.cumsum(is_new) - 1) * self.outputs + classes
         shards = self.group.turns(self.shards) if with_rows else []
         self._hold([shard._replace(rows=shard.rows.select(features[is_new])) for shard in shards])
 
     def hessians(self, x: Floats, anchors: list[Floats], damping: float) -> Hessians:
-        return FromRows(self, self._bends(self._own_slots, anchors, damping))
+        return FromRows(self, self._bends(self.slots, anchors, damping))
 
     def hessians_on(
         self, entries: Ints, x: Floats, anchors: list[Floats], damping: float
@@ -166,11 +180,11 @@ class LinearProblem(Problem):
         if self._stored(entries) <= room:
             return super().hessians_on(entries, x, anchors, damping)
         view = self.restricted(entries, with_rows=False)
-        return FromRows(view, self._bends(self._own_slots[entries], anchors, damping))
+        return FromRows(view, self._bends(self.slots[entries], anchors, damping))
 
     def _stored(self, entries: Ints) -> float:
         """The largest shard's non-zeros in the columns of these entries, by the pooled density."""
-        is_new = np.diff(self._own_slots[entries] // self.outputs, prepend=-1) > 0
+        is_new = np.diff(self.slots[entries] // self.outputs, prepend=-1) > 0
         return float(max(self.all_sizes) * self.curvature.density[entries[is_new]].sum())
 
     def _bends(self, slots: Ints, anchors: list[Floats], damping: float) -> list[RowsHessian]:

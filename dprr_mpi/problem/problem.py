@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -129,7 +129,7 @@ class Problem(ABC):
         """Whether x shows that there is no optimum: all classes are right, and 2 x is better."""
         return False
 
-    def restricted(self, entries: Ints, with_rows: bool = True) -> "Problem":
+    def restricted(self, entries: Ints, with_rows: bool = True) -> Self:
         """The same problem with all other entries held at zero. The `entries` rise, and include all
         that are not penalised. Only for a penalty that `is_sparse`, unless they are all."""
         if len(entries) == self.width:

@@ -5,7 +5,6 @@ weight. The models are trained by dpg-vr among neighbours, and only scores go th
 """
 
 import math
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -19,7 +18,7 @@ from dprr_mpi.kernels import draws
 from dprr_mpi.methods.dpg_vr import Goal, solve
 from dprr_mpi.network.neighbours import ExactSums
 from dprr_mpi.problem.linear import LinearProblem
-from dprr_mpi.problem.penalties.built_in import find_penalty, make_penalty
+from dprr_mpi.problem.penalties.built_in import find_penalty, per_factor
 from dprr_mpi.problem.problem import Problem
 
 VALUES, SPAN = 20, 1e-3  # the path's length, and its last lam as a share of its first
@@ -77,10 +76,13 @@ class _CrossValidation:
         self._network = network = run.network
         self._settings = settings = run.settings
         self._problem = problem = cast(LinearProblem, run.model.problem)
+        self._model = run.model
         self._journal = journal
         self._count = settings.model.folds
         share = find_penalty(settings.model).threshold_share(settings.model)
         self._l1_ratio = max(share, LEAST_L1_RATIO)
+        factors = np.atleast_1d(run.model.coverage.per_weight())
+        self._usual_factor = float(np.sort(factors[factors > 0])[np.count_nonzero(factors) // 2])
         pairs = zip(problem.shards, problem.agents, strict=True)
         folds = [_folds(shard, self._count, settings.method.seed, agent) for shard, agent in pairs]
         self._training: list[LinearProblem] = []
@@ -112,15 +114,15 @@ class _CrossValidation:
         return bool(is_falling) and len(losses) < MOST_VALUES
 
     def _start(self) -> dict[str, Array]:
-        """The model with no weights, and the least lam for which it is the optimum."""
-        problem, x = self._problem, np.zeros(self._problem.width)
-        if problem.width > problem.features:
-            bare = problem.restricted(problem.with_unpenalised(np.empty(0, np.int64)))
-            x[problem.features :] = self._solve(bare, np.zeros(bare.width), 0.0, True, 30)[0]
+        """The model with no penalised weights, and the least lam for which it is the optimum."""
+        problem, x = self._problem, self._problem.origin.copy()
+        if len(free := problem.with_unpenalised(problem.penalty.free)):
+            x[free] = self._solve(problem.restricted(free), x[free], 0.0, True, 30)[0]
         gradient = (
             self._network.sum(problem.gradient(problem.for_each_agent(x))) / self._network.size
         )
-        largest = float(problem.excess(gradient, 0.0).max()) / self._l1_ratio
+        pressures = per_factor(problem.excess(gradient, 0.0), self._model.coverage.per_weight())
+        largest = float(pressures.max()) / self._l1_ratio
         if not 0 < largest < math.inf:
             raise InputError(
                 "--lam cv: no feature bears on the labels, so there is no lam to choose"
@@ -140,12 +142,8 @@ class _CrossValidation:
             self._journal.show(
                 f"lam {done + 1} of {max(VALUES, done + 1)} ({lam:g}), model {k + 1}"
             )
-            problem.penalty = make_penalty(
-                replace(self._settings.model, lam=lam),
-                problem.features // problem.outputs,
-                problem.outputs,
-            )
-            tol = TOLERANCE * lam * self._l1_ratio
+            problem.penalty = self._model.penalty_at(self._settings.model, lam)
+            tol = TOLERANCE * lam * self._l1_ratio * self._usual_factor
             models[k], is_hard[k] = self._solve(
                 problem, models[k], tol, bool(is_hard[k]), MOST_EPOCHS
             )

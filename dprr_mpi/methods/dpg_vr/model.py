@@ -32,8 +32,10 @@ def minimise_in_full(problem: Problem, h: Floats, x: Floats, gradient: Floats) -
     if form is None:
         solver = ByProducts(problem, partial(dots, h), MOST_PRODUCTS)
         return solver.minimise(x, gradient, diagonal.copy(), CLOSELY)
-    is_penalised = np.arange(problem.width) < problem.features
-    l1, l2, lower, upper = np.where(is_penalised[:, None], form, Entrywise()).T.copy()
+    parts = np.repeat(np.array(Entrywise())[:, None], problem.width, axis=1)
+    for part, given in zip(parts, form, strict=True):
+        part[: problem.features] = given
+    l1, l2, lower, upper = parts
     diagonal += l2
     return Quadratic(h, gradient + l2 * x, x, l1, lower, upper).minimise()
 

@@ -1,7 +1,8 @@
 """All that the package asks of a loss. No default stands in for a part that a loss lacks."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,23 @@ from dprr_mpi.kernels.softmax import SoftmaxKernel
 from dprr_mpi.problem.hessian import RowsHessian
 
 Kernel = ShardKernel | SoftmaxKernel
+
+PUSHED_TO_ZERO = 1e-10  # of a slope: less is the push's rounding
+
+
+class Terrain(NamedTuple):
+    """Where a run with an automatic step starts, and how sharply the loss bends on its way."""
+
+    intercept: float = 0.0
+    factors: list[Floats] | None = None  # on `smoothness`, for each row
+
+
+class Likelihood(NamedTuple):
+    """What standard errors need of a loss that is minus the logarithm of a likelihood."""
+
+    information: Callable[[Floats], Floats]  # at margins: the expected second derivatives
+    has_dispersion: bool  # whether the variance has a factor that must be estimated
+    ratio: str | None  # what exp(weight) is called
 
 
 class Predictor(ABC):
@@ -49,7 +67,7 @@ class BaseLoss(Predictor):
     flags: ClassVar[tuple[str, ...]] = ()  # the settings that it reads
     task: Task
     label_range: LabelRange | None  # None takes any number
-    smoothness: float  # times `curvature_factors`, it bounds the second derivative
+    smoothness: float  # times the Terrain's factors, it bounds the second derivative
     bounded_slope: bool
     reaches_least: bool  # whether a finite margin gives a row its least loss
     has_conjugate = True
@@ -62,8 +80,11 @@ class BaseLoss(Predictor):
         """Return the compiled loops over these rows."""
 
     @abstractmethod
-    def curvature_factors(self, group: Group, shards: list[Shard]) -> list[Floats] | None:
-        """Return a factor for each row, or None if `smoothness` holds for all."""
+    def likelihood(self) -> Likelihood | None:
+        """None if there are no standard errors for this loss."""
+
+    @abstractmethod
+    def terrain(self, group: Group, shards: list[Shard], has_intercept: bool) -> Terrain: ...
 
     @abstractmethod
     def hessian(
@@ -84,6 +105,15 @@ class BaseLoss(Predictor):
     def balanced(self, group: Group, shards: list[Shard], slopes: list[Floats]) -> list[Floats]:
         """Move the weighted slopes so that they add up to 0, and each is one that it can have."""
 
+    @abstractmethod
+    def pliancy(self, shard: Shard, slopes: Floats, slots: Ints) -> RowsHessian:
+        """How the gradient of these weighted slopes changes if they are `pushed` by margins."""
+
+    @abstractmethod
+    def pushed(self, shard: Shard, slopes: Floats, pushes: Floats) -> tuple[Floats, float]:
+        """Return the weighted slopes less a linear function of `pushes`, and the largest share of
+        them, up to 1, that the loss can have."""
+
 
 class ScalarLoss(BaseLoss):
     """A loss of one margin. Its value and slope are in kernels/losses.h, under its name."""
@@ -96,7 +126,9 @@ class ScalarLoss(BaseLoss):
     def kernel(self, shard: Shard, outputs: int) -> Kernel:
         if self.name not in KINDS:
             raise InputError(f"{type(self).__name__} lacks a kernel")
-        return ShardKernel(shard.rows, shard.y, shard.weights, self.name, self.parameter)
+        return ShardKernel(
+            shard.rows, shard.y, shard.weights, self.name, self.parameter, shard.offsets
+        )
 
     @abstractmethod
     def second_derivatives(self, z: Floats, y: Floats, slopes: Floats, damping: float) -> Floats:
@@ -110,6 +142,10 @@ class ScalarLoss(BaseLoss):
         bends = self.second_derivatives(z, shard.y, slopes, min(damping, 1))
         return ScalarBends(shard, bends, slots)
 
+    @abstractmethod
+    def nearest_slopes(self, slopes: Floats, y: Floats) -> Floats:
+        """Clip them to those that the loss can have."""
+
     def slight_bend(self, damping: float) -> float:
         return 1e-3 * damping * self.smoothness
 
@@ -121,12 +157,26 @@ class ScalarLoss(BaseLoss):
         downward = up / down if down > up else 1
         return [some * np.where(some > 0, upward, downward) for some in slopes]
 
+    def pliancy(self, shard: Shard, slopes: Floats, slots: Ints) -> RowsHessian:
+        from dprr_mpi.problem.losses.bends import ScalarBends
+
+        return ScalarBends(shard, np.abs(shard.unweighted(slopes)), slots)
+
+    def pushed(self, shard: Shard, slopes: Floats, pushes: Floats) -> tuple[Floats, float]:
+        """A slope gives way by a share of itself, so that a small push keeps its sign."""
+        kept = 1 - np.sign(slopes) * pushes
+        moved = slopes * np.where(np.abs(kept) < PUSHED_TO_ZERO, 0.0, kept)
+        wanted = shard.unweighted(moved)
+        possible = self.nearest_slopes(wanted, shard.y)
+        is_beyond = possible != wanted
+        return moved, float((possible[is_beyond] / wanted[is_beyond]).min(initial=1.0))
+
 
 class SmoothLoss(BaseLoss):
     """A loss whose `smoothness` holds for every label and margin."""
 
-    def curvature_factors(self, group: Group, shards: list[Shard]) -> None:
-        return None
+    def terrain(self, group: Group, shards: list[Shard], has_intercept: bool) -> Terrain:
+        return Terrain()
 
 
 def x_log_x(x: Floats) -> Floats:

@@ -4,18 +4,18 @@ import numpy as np
 
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.catalogue import find, whole
-from dprr_mpi.common.group import Group
 from dprr_mpi.common.settings import ModelSettings
-from dprr_mpi.data.dataset import Shard
-from dprr_mpi.data.source import LabelRange
+from dprr_mpi.kernels.shard import exponentials
 from dprr_mpi.problem.losses.base import (
     BaseLoss,
+    Likelihood,
     Predictor,
     PredictsMargins,
     ScalarLoss,
     SmoothLoss,
     x_log_x,
 )
+from dprr_mpi.problem.losses.log_link import Gamma, Poisson, Tweedie
 from dprr_mpi.problem.losses.softmax import Softmax
 
 
@@ -36,6 +36,16 @@ class Logistic(ScalarLoss, SmoothLoss):
 
     def conjugate(self, slopes: Floats, y: Floats) -> Floats:
         return x_log_x(-y * slopes) + x_log_x(1 + y * slopes)
+
+    def nearest_slopes(self, slopes: Floats, y: Floats) -> Floats:
+        return -y * np.clip(-y * slopes, 0, 1)
+
+    def likelihood(self) -> Likelihood:
+        def information(z: Floats) -> Floats:
+            odds = exponentials(-np.abs(z))
+            return odds / (1 + odds) ** 2
+
+        return Likelihood(information, has_dispersion=False, ratio="odds ratio")
 
     def least(self, y: Floats) -> Floats:
         return np.zeros_like(y)
@@ -63,6 +73,12 @@ class Squared(PredictsMargins, ScalarLoss, SmoothLoss):
     def conjugate(self, slopes: Floats, y: Floats) -> Floats:
         return slopes * y + slopes * slopes / 2
 
+    def nearest_slopes(self, slopes: Floats, y: Floats) -> Floats:
+        return slopes
+
+    def likelihood(self) -> Likelihood | None:
+        return Likelihood(np.ones_like, has_dispersion=True, ratio=None)
+
     def least(self, y: Floats) -> Floats:
         return np.zeros_like(y)
 
@@ -85,6 +101,12 @@ class SquaredHinge(PredictsMargins, ScalarLoss, SmoothLoss):
     def conjugate(self, slopes: Floats, y: Floats) -> Floats:
         return slopes * y + slopes * slopes / 4
 
+    def nearest_slopes(self, slopes: Floats, y: Floats) -> Floats:
+        return -y * np.maximum(-y * slopes, 0)
+
+    def likelihood(self) -> None:
+        return None
+
     def least(self, y: Floats) -> Floats:
         return np.zeros_like(y)
 
@@ -106,43 +128,16 @@ class Huber(Squared):
         errors = np.maximum(np.abs(z - y), delta)
         return np.where(errors > delta, damping * delta / errors, 1.0)
 
+    def nearest_slopes(self, slopes: Floats, y: Floats) -> Floats:
+        return np.clip(slopes, -self.parameter, self.parameter)
 
-class Poisson(ScalarLoss):
-    """exp(z) - y z"""
-
-    name = "poisson"
-    task = "numbers"
-    label_range = LabelRange(lambda y: y < 0, "is negative, and this loss fits counts")
-    smoothness = 2.0
-    bounded_slope = False
-    has_probabilities = False
-    reaches_least = False  # for a count of 0
-
-    def curvature_factors(self, group: Group, shards: list[Shard]) -> list[Floats]:
-        """exp(z) has no bound. On the way from z = 0 to a fit, it stays near the largest of 1, the
-        mean count and the row's own."""
-        total, rows = group.sum(np.array([[shard.y.sum(), len(shard.y)] for shard in shards]))
-        return [np.maximum(shard.y, max(total / rows, 1.0)) for shard in shards]
-
-    def second_derivatives(self, z: Floats, y: Floats, slopes: Floats, damping: float) -> Floats:
-        return np.asarray(np.maximum(slopes + y, 0) + self.slight_bend(damping) * y)
-
-    def conjugate(self, slopes: Floats, y: Floats) -> Floats:
-        return x_log_x(slopes + y) - (slopes + y)
-
-    def least(self, y: Floats) -> Floats:
-        return y - x_log_x(y)
-
-    def predict(self, z: Floats) -> Floats:
-        return np.exp(z)
-
-    def score_terms(self, z: Floats, y: Floats) -> dict[str, Floats]:
-        logs = np.log(np.where(y > 0, y, 1))
-        return {"deviance": 2 * (y * (logs - z) + (np.exp(z) - y))}
+    def likelihood(self) -> None:
+        return None
 
 
 LOSSES: dict[str, type[BaseLoss]] = {
-    kind.name: kind for kind in (Logistic, Softmax, SquaredHinge, Squared, Huber, Poisson)
+    kind.name: kind
+    for kind in (Logistic, Softmax, SquaredHinge, Squared, Huber, Poisson, Gamma, Tweedie)
 }
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dprr_mpi.common.arrays import Floats, Ints
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
 from dprr_mpi.data.dataset import Shard
 from dprr_mpi.kernels.softmax import SoftmaxKernel
@@ -13,6 +14,10 @@ from dprr_mpi.problem.losses.base import Kernel, SmoothLoss, x_log_x
 def log_probabilities(z: Floats) -> Floats:
     shifted = z - z.max(axis=1, keepdims=True)
     return np.asarray(shifted - np.log(np.exp(shifted).sum(axis=1, keepdims=True)))
+
+
+def _chances(shard: Shard, slopes: Floats) -> Floats:
+    return np.maximum(shard.unweighted(slopes) + shard.one_hot(slopes.shape[1]), 0)
 
 
 class Softmax(SmoothLoss):
@@ -27,7 +32,13 @@ class Softmax(SmoothLoss):
     reaches_least = False
 
     def kernel(self, shard: Shard, outputs: int) -> Kernel:
+        if shard.offsets is not None:
+            raise InputError("--offset and --exposure need one margin a row, and softmax has more")
         return SoftmaxKernel(shard.rows, shard.y, shard.weights, outputs)
+
+    def likelihood(self) -> None:
+        """The weights are determined only up to a common shift."""
+        return None
 
     def hessian(
         self, shard: Shard, z: Floats, slopes: Floats, slots: Ints, damping: float
@@ -66,6 +77,20 @@ class Softmax(SmoothLoss):
             (1 - share) * some + w * common - share * truth
             for some, w, truth in zip(slopes, weights, truths, strict=True)
         ]
+
+    def pliancy(self, shard: Shard, slopes: Floats, slots: Ints) -> RowsHessian:
+        from dprr_mpi.problem.losses.bends import ClassBends
+
+        chances = _chances(shard, slopes)
+        return ClassBends(shard, chances, chances, slots)
+
+    def pushed(self, shard: Shard, slopes: Floats, pushes: Floats) -> tuple[Floats, float]:
+        """The chances follow their tangent, and no share helps if one falls below 0."""
+        chances = _chances(shard, slopes)
+        relative = pushes - (chances * pushes).sum(axis=1, keepdims=True)
+        weights = shard.weighted(np.ones(shard.rows.count))[:, None]
+        change = weights * chances * relative
+        return slopes - change, float(not ((relative > 1) & (change > 0)).any())
 
     def predict(self, z: Floats) -> Floats:
         return z

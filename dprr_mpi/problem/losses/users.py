@@ -42,7 +42,10 @@ class UsersLoss(PredictsMargins, ScalarLoss, SmoothLoss):
         self.bounded_slope = bool(getattr(loss, "bounded_slope", False))
 
     def kernel(self, shard: Shard, outputs: int) -> Kernel:
-        return ShardKernel(shard.rows, shard.y, shard.weights, self._loss)
+        return ShardKernel(shard.rows, shard.y, shard.weights, self._loss, 0.0, shard.offsets)
+
+    def likelihood(self) -> None:
+        return None
 
     def second_derivatives(self, z: Floats, y: Floats, slopes: Floats, damping: float) -> Floats:
         steps = 1e-6 * np.maximum(np.abs(z), 1)
@@ -52,6 +55,9 @@ class UsersLoss(PredictsMargins, ScalarLoss, SmoothLoss):
 
     def conjugate(self, slopes: Floats, y: Floats) -> Floats:
         raise InputError("the conjugate of your own loss is not known")
+
+    def nearest_slopes(self, slopes: Floats, y: Floats) -> Floats:
+        raise InputError("the slopes that your own loss can have are not known")
 
     def least(self, y: Floats) -> Floats:
         """It is not known, so distances from the optimum are relative to |F|."""

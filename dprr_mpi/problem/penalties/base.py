@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
+import numpy as np
+
 from dprr_mpi.common.arrays import Floats, Ints
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import ModelSettings
@@ -18,10 +20,23 @@ NO_SUBGRADIENT = (
 class Entrywise(NamedTuple):
     """l1 |x| + l2 x^2 / 2 on each entry, between two bounds."""
 
-    l1: float = 0.0
-    l2: float = 0.0
-    lower: float = -math.inf
-    upper: float = math.inf
+    l1: float | Floats = 0.0
+    l2: float | Floats = 0.0
+    lower: float | Floats = -math.inf
+    upper: float | Floats = math.inf
+
+
+class Coverage(NamedTuple):
+    """The weights that a penalty acts on."""
+
+    features: int
+    outputs: int = 1  # weights for each feature
+    factors: Floats | None = None  # on lam, for each feature
+    columns: Ints | None = None  # how many features each of a table's columns has become
+
+    def per_weight(self) -> float | Floats:
+        """The factors."""
+        return 1.0 if self.factors is None else np.repeat(self.factors, self.outputs)
 
 
 class BasePenalty(ABC):
@@ -32,6 +47,7 @@ class BasePenalty(ABC):
     has_subgradient: bool
     has_dual: bool  # whether `dual_points` gives a gap that closes
     is_sparse: bool  # whether it holds weights at zero until their gradient has an `excess`
+    free: Ints  # the entries that it leaves alone, since their factor is 0
 
     @abstractmethod
     def value(self, x: Floats) -> float:
@@ -58,7 +74,8 @@ class BasePenalty(ABC):
 
     @abstractmethod
     def dual_points(self, gradient: Floats) -> list[tuple[float, float]]:
-        """Return factors s, each with the conjugate at -s gradient, which is finite there."""
+        """Return factors s, each with the conjugate at -s gradient, which is finite there.
+        The gradient of the `free` entries is taken to be 0."""
 
     @abstractmethod
     def entrywise(self) -> Entrywise | None:
@@ -84,8 +101,7 @@ class NamedPenalty(BasePenalty):
 
     @classmethod
     @abstractmethod
-    def of(cls, settings: ModelSettings, lam: float, features: int, outputs: int) -> Self:
-        """For `outputs` weights of each feature."""
+    def of(cls, settings: ModelSettings, lam: float, coverage: Coverage) -> Self: ...
 
     @classmethod
     @abstractmethod

@@ -12,7 +12,25 @@ from dprr_mpi.common.arrays import Floats, Ints, inner
 from dprr_mpi.common.catalogue import find, whole
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import ModelSettings, checked
-from dprr_mpi.problem.penalties.base import NO_SUBGRADIENT, Entrywise, NamedPenalty
+from dprr_mpi.problem.penalties.base import NO_SUBGRADIENT, Coverage, Entrywise, NamedPenalty
+
+FACTOR_FLAGS = ("unpenalised", "penalty_factor")
+
+# Each setting of a penalty is one number for all entries, or an array with one for each.
+Each = float | Floats
+
+
+def _on(setting: Each, entries: Ints) -> Each:
+    return setting[entries] if isinstance(setting, np.ndarray) else setting
+
+
+def _free(factors: Each) -> Ints:
+    return np.flatnonzero(factors == 0)
+
+
+def per_factor(values: Floats, factors: Each) -> Floats:
+    """Divide by the factors, with 0 for the free entries."""
+    return np.asarray(values / np.where(factors > 0, factors, math.inf))
 
 
 def _inside(pressures: Floats, threshold: float) -> tuple[float, float]:
@@ -22,61 +40,67 @@ def _inside(pressures: Floats, threshold: float) -> tuple[float, float]:
 
 
 class ElasticNet(NamedPenalty):
-    """l1 |x|_1 + l2 |x|^2 / 2"""
+    """The sum of factor (l1 |x| + l2 x^2 / 2) over the entries."""
 
     name = "elastic-net"
-    flags: ClassVar[tuple[str, ...]] = ("lam", "l1_ratio")
+    flags: ClassVar[tuple[str, ...]] = ("lam", "l1_ratio", *FACTOR_FLAGS)
     is_separable = takes_steps = has_subgradient = True
 
-    def __init__(self, l1: float, l2: float) -> None:
-        self._l1, self._l2 = l1, l2
+    def __init__(self, l1: float, l2: float, factors: Each = 1.0) -> None:
+        self._l1, self._l2, self._factors = l1, l2, factors
+        self._thresholds = l1 * factors
+        self._ridges = l2 * factors
+        self.free = _free(factors)
         self.is_sparse = l1 > 0
         self.has_dual = l1 + l2 > 0
 
     @classmethod
-    def of(cls, settings: ModelSettings, lam: float, features: int, outputs: int) -> Self:
+    def of(cls, settings: ModelSettings, lam: float, coverage: Coverage) -> Self:
         share = cls.threshold_share(settings)
-        return cls(lam * share, lam * (1 - share))
+        return cls(lam * share, lam * (1 - share), coverage.per_weight())
 
     @classmethod
     def threshold_share(cls, settings: ModelSettings) -> float:
         return settings.l1_ratio
 
     def value(self, x: Floats) -> float:
-        return self._l1 * float(np.abs(x).sum()) + (self._l2 and self._l2 * inner(x, x) / 2)
+        scaled = self._factors * x
+        ridge = self._l2 and self._l2 * inner(scaled, x) / 2
+        return self._l1 * float(np.abs(scaled).sum()) + ridge
 
     def prox(self, v: Floats, step: float | Floats) -> Floats:
-        threshold = step * self._l1
+        threshold = step * self._thresholds
         shrunk: Floats = v - np.minimum(np.maximum(v, -threshold), threshold)
-        return shrunk / (1 + step * self._l2) if self._l2 else shrunk
+        return shrunk / (1 + step * self._ridges) if self._l2 else shrunk
 
     def prox_slope(self, v: Floats, step: float | Floats) -> Callable[[Floats], Floats]:
-        return partial(np.multiply, (np.abs(v) >= step * self._l1) / (1 + step * self._l2))
+        is_moving = np.abs(v) >= step * self._thresholds
+        return partial(np.multiply, is_moving / (1 + step * self._ridges))
 
     def subgradient(self, x: Floats) -> Floats:
-        signs: Floats = self._l1 * np.sign(x)
-        return signs + self._l2 * x if self._l2 else signs
+        signs: Floats = self._thresholds * np.sign(x)
+        return signs + self._ridges * x if self._l2 else signs
 
     def excess(self, gradient: Floats, share: float = 1.0) -> Floats:
-        return np.abs(gradient) - share * self._l1
+        return np.abs(gradient) - share * self._thresholds
 
-    def restricted(self, entries: Ints) -> Self:
-        return self
+    def restricted(self, entries: Ints) -> "ElasticNet":
+        return ElasticNet(self._l1, self._l2, _on(self._factors, entries))
 
     def dual_points(self, gradient: Floats) -> list[tuple[float, float]]:
-        points = [_inside(np.abs(gradient), self._l1)]
+        points = [_inside(per_factor(np.abs(gradient), self._factors), self._l1)]
         if self._l2:
             excess = np.maximum(self.excess(gradient), 0)
-            points.append((1.0, inner(excess, excess) / (2 * self._l2)))
+            points.append((1.0, inner(excess, per_factor(excess, self._factors)) / (2 * self._l2)))
         return points
 
     def entrywise(self) -> Entrywise:
-        return Entrywise(self._l1, self._l2)
+        return Entrywise(self._thresholds, self._ridges)
 
 
 class L1(ElasticNet):
     name = "l1"
-    flags = ("lam",)
+    flags = ("lam", *FACTOR_FLAGS)
 
     @classmethod
     def threshold_share(cls, settings: ModelSettings) -> float:
@@ -88,39 +112,56 @@ class NoPenalty(ElasticNet):
     flags = ()
 
     @classmethod
-    def of(cls, settings: ModelSettings, lam: float, features: int, outputs: int) -> Self:
+    def of(cls, settings: ModelSettings, lam: float, coverage: Coverage) -> Self:
         return cls(0.0, 0.0)
 
 
+def _group_sizes(settings: ModelSettings, coverage: Coverage) -> Ints:
+    if settings.groups is None and coverage.outputs == 1:
+        raise InputError("--penalty group-l1 and --groups go together")
+    if settings.groups == "columns":
+        if coverage.columns is None:
+            raise InputError("--groups columns: only a linear model has columns")
+        return coverage.columns
+    features, words = coverage.features, (settings.groups or "1").split(",")
+    sizes = [checked("--groups", values.whole(1), word) for word in words]
+    if len(sizes) == 1:
+        count, rest = divmod(features, sizes[0])
+        sizes = sizes * count + [rest] * (rest > 0)
+    if sum(sizes) != features:
+        raise InputError(f"--groups: the sizes add up to {sum(sizes)}, not the {features} features")
+    return np.array(sizes, np.int64)
+
+
 class GroupL1(NamedPenalty):
-    """lam times the sum of the Euclidean norms of consecutive groups of the given sizes."""
+    """lam times the sum of the Euclidean norms of consecutive groups of the given sizes.
+    The entries of a group have the same factor."""
 
     name = "group-l1"
-    flags = ("lam", "groups")
+    flags = ("lam", "groups", *FACTOR_FLAGS)
     is_separable = False
     takes_steps = has_subgradient = True
 
-    def __init__(self, lam: float, sizes: Ints) -> None:
-        self._lam = lam
+    def __init__(self, lam: float, sizes: Ints, factors: Each = 1.0) -> None:
+        self._lam, self._factors = lam, factors
+        self._thresholds = lam * factors
+        self.free = _free(factors)
         self._sizes = sizes
         self._starts = np.cumsum(sizes) - sizes
         self.is_sparse = self.has_dual = lam > 0
 
     @classmethod
-    def of(cls, settings: ModelSettings, lam: float, features: int, outputs: int) -> Self:
+    def of(cls, settings: ModelSettings, lam: float, coverage: Coverage) -> Self:
         """A group holds all classes of its features."""
-        if settings.groups is None and outputs == 1:
-            raise InputError("--penalty group-l1 and --groups go together")
-        words = (settings.groups or "1").split(",")
-        sizes = [checked("--groups", values.whole(1), word) for word in words]
-        if len(sizes) == 1:
-            count, rest = divmod(features, sizes[0])
-            sizes = sizes * count + [rest] * (rest > 0)
-        if sum(sizes) != features:
-            raise InputError(
-                f"--groups: the sizes add up to {sum(sizes)}, not the {features} features"
-            )
-        return cls(lam, np.array(sizes, np.int64) * outputs)
+        sizes, factors = _group_sizes(settings, coverage), coverage.factors
+        if factors is not None:
+            firsts = np.repeat(np.cumsum(sizes) - sizes, sizes)
+            if len(odd := np.flatnonzero(factors != factors[firsts])):
+                raise InputError(
+                    f"--groups: features {firsts[odd[0]] + 1} and {odd[0] + 1} share a group, so "
+                    "they need the same penalty factor, or both to be unpenalised"
+                )
+        return cls(lam, sizes * coverage.outputs, coverage.per_weight())
 
     @classmethod
     def threshold_share(cls, settings: ModelSettings) -> float:
@@ -131,19 +172,20 @@ class GroupL1(NamedPenalty):
         return np.repeat(np.sqrt(np.add.reduceat(x * x, self._starts)), self._sizes)
 
     def value(self, x: Floats) -> float:
-        return self._lam * float(self._norms(x)[self._starts].sum())
+        return self._lam * float((self._factors * self._norms(x))[self._starts].sum())
 
     def prox(self, v: Floats, step: float | Floats) -> Floats:
         if not np.ndim(step) or not self._lam:
             norms = self._norms(v)
-            return v * (np.maximum(norms - step * self._lam, 0) / np.where(norms > 0, norms, 1))
+            shrunk = np.maximum(norms - step * self._thresholds, 0)
+            return v * (shrunk / np.where(norms > 0, norms, 1))
         return v * self._kept(v, step)
 
     def _kept(self, v: Floats, step: float | Floats) -> Floats:
         """The share of each entry that the prox leaves."""
         from dprr_mpi.kernels.groups import shrunk_norms
 
-        thresholds = np.maximum(step * self._lam, np.full(len(v), 1e-100))
+        thresholds = np.maximum(step * self._thresholds, np.full(len(v), 1e-100))
         norms = np.repeat(
             shrunk_norms(np.ascontiguousarray(v), thresholds, self._sizes), self._sizes
         )
@@ -165,32 +207,36 @@ class GroupL1(NamedPenalty):
 
     def subgradient(self, x: Floats) -> Floats:
         norms = self._norms(x)
-        return self._lam * x / np.where(norms > 0, norms, 1)
+        return self._thresholds * x / np.where(norms > 0, norms, 1)
 
     def excess(self, gradient: Floats, share: float = 1.0) -> Floats:
-        return self._norms(gradient) - share * self._lam
+        return self._norms(gradient) - share * self._thresholds
 
     def restricted(self, entries: Ints) -> "GroupL1":
-        return GroupL1(self._lam, self._sizes[np.isin(self._starts, entries, kind="table")])
+        sizes = self._sizes[np.isin(self._starts, entries, kind="table")]
+        return GroupL1(self._lam, sizes, _on(self._factors, entries))
 
     def dual_points(self, gradient: Floats) -> list[tuple[float, float]]:
-        return [_inside(self._norms(gradient), self._lam)]
+        return [_inside(per_factor(self._norms(gradient), self._factors), self._lam)]
 
     def entrywise(self) -> None:
         return None
 
 
 class Box(NamedPenalty):
-    """0 where lower <= x <= upper, else infinity."""
+    """0 where lower <= x <= upper, else infinity. Of a factor, it only counts whether it is 0."""
 
     name = "box"
-    flags: ClassVar[tuple[str, ...]] = ("lower", "upper")
+    flags: ClassVar[tuple[str, ...]] = ("lower", "upper", *FACTOR_FLAGS)
     is_separable = takes_steps = True
     has_subgradient = has_dual = is_sparse = False
 
-    def __init__(self, lower: float | None, upper: float | None) -> None:
-        self._lower = -math.inf if lower is None else lower
-        self._upper = math.inf if upper is None else upper
+    def __init__(self, lower: float | None, upper: float | None, factors: Each = 1.0) -> None:
+        self._given = lower, upper
+        self._factors = factors
+        self._lower = np.where(factors > 0, -math.inf if lower is None else lower, -math.inf)
+        self._upper = np.where(factors > 0, math.inf if upper is None else upper, math.inf)
+        self.free = _free(factors)
 
     @classmethod
     def check(cls, settings: ModelSettings) -> None:
@@ -200,8 +246,8 @@ class Box(NamedPenalty):
             raise InputError(f"--lower {lower:g} is above --upper {upper:g}")
 
     @classmethod
-    def of(cls, settings: ModelSettings, lam: float, features: int, outputs: int) -> Self:
-        return cls(settings.lower, settings.upper)
+    def of(cls, settings: ModelSettings, lam: float, coverage: Coverage) -> Self:
+        return cls(settings.lower, settings.upper, coverage.per_weight())
 
     @classmethod
     def threshold_share(cls, settings: ModelSettings) -> float:
@@ -224,8 +270,8 @@ class Box(NamedPenalty):
     def excess(self, gradient: Floats, share: float = 1.0) -> Floats:
         return np.abs(gradient)
 
-    def restricted(self, entries: Ints) -> Self:
-        return self
+    def restricted(self, entries: Ints) -> "Box":
+        return Box(*self._given, _on(self._factors, entries))
 
     def dual_points(self, gradient: Floats) -> list[tuple[float, float]]:
         return [(0.0, 0.0)]
@@ -236,11 +282,11 @@ class Box(NamedPenalty):
 
 class NonNegative(Box):
     name = "nonnegative"
-    flags = ()
+    flags = FACTOR_FLAGS
 
     @classmethod
-    def of(cls, settings: ModelSettings, lam: float, features: int, outputs: int) -> Self:
-        return cls(0.0, None)
+    def of(cls, settings: ModelSettings, lam: float, coverage: Coverage) -> Self:
+        return cls(0.0, None, coverage.per_weight())
 
 
 PENALTIES: dict[str, type[NamedPenalty]] = {
@@ -254,7 +300,14 @@ def find_penalty(settings: ModelSettings) -> type[NamedPenalty]:
     return kind
 
 
-def make_penalty(settings: ModelSettings, features: int, outputs: int = 1) -> NamedPenalty:
-    """A lam that is yet to be chosen is 1."""
+def make_penalty(
+    settings: ModelSettings,
+    features: int,
+    outputs: int = 1,
+    factors: Floats | None = None,
+    columns: Ints | None = None,
+) -> NamedPenalty:
+    """The other arguments are those of a Coverage. A lam that is yet to be chosen is 1."""
     lam = 1.0 if isinstance(settings.lam, str) else settings.lam
-    return whole(find_penalty(settings).of(settings, lam, features, outputs))
+    coverage = Coverage(features, outputs, factors, columns)
+    return whole(find_penalty(settings).of(settings, lam, coverage))

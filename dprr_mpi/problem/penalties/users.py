@@ -30,6 +30,7 @@ class UsersPenalty(BasePenalty):
     """No more than its value and its prox is known, so it has no threshold and no dual."""
 
     has_dual = is_sparse = False
+    free = np.empty(0, np.int64)
 
     def __init__(self, penalty: Penalty) -> None:
         self._penalty: Any = penalty

@@ -1,0 +1,69 @@
+"""Which factor each feature has on lam, and which features came from one column."""
+
+import numpy as np
+
+from dprr_mpi.common import values
+from dprr_mpi.common.arrays import Floats, Ints
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import ModelSettings, checked
+from dprr_mpi.common.wording import counted, listing
+from dprr_mpi.data.columns.choice import find_column
+from dprr_mpi.data.schema import Schema
+from dprr_mpi.problem.penalties.base import Coverage
+
+
+def coverage_of(settings: ModelSettings, given: Floats | None, schema: Schema) -> Coverage:
+    """`given` are factors from the API, which take the place of the setting's."""
+    columns = _column_sizes(schema)
+    factors = _factors(settings, given, columns)
+    if settings.unpenalised is not None:
+        factors = np.ones(schema.features) if factors is None else factors.copy()
+        for key in settings.unpenalised.split(","):
+            factors[_features_of(key, schema, columns)] = 0
+    if factors is not None and settings.lam == "cv" and not factors.any():
+        raise InputError("--lam cv: every feature is unpenalised, so there is no lam to choose")
+    return Coverage(schema.features, schema.outputs, factors, columns)
+
+
+def _column_sizes(schema: Schema) -> Ints:
+    inputs = schema.inputs.without_left_out()
+    sizes = np.ones(inputs.width, np.int64)
+    for k, categories in inputs.categories.items():
+        sizes[k] = len(categories)
+    return sizes
+
+
+def _factors(settings: ModelSettings, given: Floats | None, columns: Ints) -> Floats | None:
+    if given is None:
+        if settings.penalty_factor is None:
+            return None
+        words = settings.penalty_factor.split(",")
+        given = np.array([checked("--penalty-factor", values.not_negative, word) for word in words])
+    features = int(columns.sum())
+    if given.shape not in ((features,), columns.shape):
+        or_columns = f", or for each of the {len(columns)} columns" * (len(columns) != features)
+        raise InputError(
+            f"--penalty-factor: expected a number for each of {counted(features, 'feature')}"
+            f"{or_columns}, and not {' by '.join(map(str, given.shape)) or 'one for all'}"
+        )
+    if len(bad := np.flatnonzero(~(np.isfinite(given) & (given >= 0)))):
+        raise InputError(
+            f"--penalty-factor: number {bad[0] + 1} is {given[bad[0]]}; expected 0 or more"
+        )
+    return given if len(given) == features else np.repeat(given, columns)
+
+
+def _features_of(key: str, schema: Schema, columns: Ints) -> slice:
+    """By the name of a column, or by the name or position of a feature."""
+    names = schema.inputs.without_left_out().names
+    if (column := find_column(key, names, 0)) is not None:
+        first = int(columns[:column].sum())
+        return slice(first, first + int(columns[column]))
+    features = schema.feature_names()
+    # A table's positions count its label too, so among its features they would mislead.
+    if (feature := find_column(key, features, 0 if names else len(features))) is None:
+        raise InputError(
+            f"--unpenalised {key}: no such column among the features, which are "
+            f"{listing(names or features)}"
+        )
+    return slice(feature, feature + 1)

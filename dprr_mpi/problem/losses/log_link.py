@@ -1,0 +1,180 @@
+"""The losses that predict exp(z), for labels whose variance is a power of their mean."""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.group import Group
+from dprr_mpi.data.dataset import Shard
+from dprr_mpi.data.source import LabelRange
+from dprr_mpi.kernels.shard import exponentials
+from dprr_mpi.problem.losses.base import Likelihood, ScalarLoss, Terrain, x_log_x
+
+MOST_STEPS, LAST_STEP = 100, 1e-7  # of Newton's; the conjugate's error is the square of the next
+
+
+def _offsets(shard: Shard) -> Floats:
+    return np.zeros(len(shard.y)) if shard.offsets is None else shard.offsets
+
+
+class LogLink(ScalarLoss):
+    """With the mean m = exp(z) and the power p, the slope is m^(2 - p) - y m^(1 - p)."""
+
+    task = "numbers"
+    smoothness = 2.0  # leaves room for a pass that overshoots
+    bounded_slope = False
+    has_probabilities = False
+
+    @property
+    @abstractmethod
+    def power(self) -> float: ...
+
+    def information(self, z: Floats) -> Floats:
+        return exponentials((2 - self.power) * z)
+
+    def likelihood(self) -> Likelihood:
+        return Likelihood(self.information, has_dispersion=True, ratio="mean ratio")
+
+    def _pull(self, z: Floats, y: Floats) -> Floats:
+        return y * exponentials((1 - self.power) * z)
+
+    def _best_intercept(self, group: Group, shards: list[Shard]) -> float:
+        """With all weights at zero. If all labels are 0 there is none, and 0 will do."""
+        sums = [
+            [shard.weighted(part).sum() for part in (self._pull(z, shard.y), self.information(z))]
+            for shard, z in zip(shards, map(_offsets, shards), strict=True)
+        ]
+        pull, information = group.sum(np.array(sums))
+        return math.log(pull) - math.log(information) if 0 < pull < math.inf else 0.0
+
+    def terrain(self, group: Group, shards: list[Shard], has_intercept: bool) -> Terrain:
+        """The curvature has no bound. On the way to a fit it stays near the largest of those at
+        the start, at the best intercept, and where the row is fitted exactly."""
+        best = self._best_intercept(group, shards)
+        factors = []
+        for shard in shards:
+            logs = np.log(np.maximum(shard.y, 1e-300))
+            largest = self.information(logs.round(3))  # a logarithm's last bit depends on the CPU
+            for intercept in {best} if has_intercept else {best, 0.0}:
+                z = _offsets(shard) + intercept
+                slopes = self.information(z) - self._pull(z, shard.y)
+                largest = np.maximum(largest, self.second_derivatives(z, shard.y, slopes, 0.0))
+            factors.append(largest)
+        return Terrain(best if has_intercept else 0.0, factors)
+
+    def second_derivatives(self, z: Floats, y: Floats, slopes: Floats, damping: float) -> Floats:
+        information = self.information(np.ascontiguousarray(z))
+        bends = information - (self.power - 1) * slopes
+        return np.asarray(np.maximum(bends, 0) + self.slight_bend(damping) * information)
+
+    def predict(self, z: Floats) -> Floats:
+        return np.exp(z)
+
+
+class Poisson(LogLink):
+    """exp(z) - y z"""
+
+    name = "poisson"
+    power = 1.0
+    label_range = LabelRange(lambda y: y < 0, "is negative, and this loss fits counts")
+    reaches_least = False  # for a count of 0
+
+    def likelihood(self) -> Likelihood:
+        return Likelihood(self.information, has_dispersion=False, ratio="rate ratio")
+
+    def terrain(self, group: Group, shards: list[Shard], has_intercept: bool) -> Terrain:
+        """Without offsets it starts from zero, which released runs rely on."""
+        if shards[0].offsets is not None:
+            return super().terrain(group, shards, has_intercept)
+        total, rows = group.sum(np.array([[shard.y.sum(), len(shard.y)] for shard in shards]))
+        return Terrain(0.0, [np.maximum(shard.y, max(total / rows, 1.0)) for shard in shards])
+
+    def second_derivatives(self, z: Floats, y: Floats, slopes: Floats, damping: float) -> Floats:
+        return np.asarray(np.maximum(slopes + y, 0) + self.slight_bend(damping) * y)
+
+    def conjugate(self, slopes: Floats, y: Floats) -> Floats:
+        return x_log_x(slopes + y) - (slopes + y)
+
+    def nearest_slopes(self, slopes: Floats, y: Floats) -> Floats:
+        return np.maximum(slopes, -y)
+
+    def least(self, y: Floats) -> Floats:
+        return y - x_log_x(y)
+
+    def score_terms(self, z: Floats, y: Floats) -> dict[str, Floats]:
+        logs = np.log(np.where(y > 0, y, 1))
+        return {"deviance": 2 * (y * (logs - z) + (np.exp(z) - y))}
+
+
+class Gamma(LogLink):
+    """y exp(-z) + z"""
+
+    name = "gamma"
+    power = 2.0
+    label_range = LabelRange(
+        lambda y: y <= 0, "is not above 0, as this loss needs; --loss tweedie takes zeros too"
+    )
+    reaches_least = True
+
+    def conjugate(self, slopes: Floats, y: Floats) -> Floats:
+        return x_log_x(1 - slopes) - (1 - slopes) * self.least(y)
+
+    def nearest_slopes(self, slopes: Floats, y: Floats) -> Floats:
+        return np.minimum(slopes, 1)
+
+    def least(self, y: Floats) -> Floats:
+        return 1 + np.log(y)
+
+    def score_terms(self, z: Floats, y: Floats) -> dict[str, Floats]:
+        errors = np.log(y) - z
+        return {"deviance": 2 * (np.expm1(errors) - errors)}
+
+
+class Tweedie(LogLink):
+    """exp((2 - p) z) / (2 - p) + y exp((1 - p) z) / (p - 1)"""
+
+    name = "tweedie"
+    flags = ("tweedie_power",)
+    label_range = LabelRange(lambda y: y < 0, "is negative, and this loss fits amounts")
+    reaches_least = False  # for an amount of 0
+
+    @property
+    def power(self) -> float:
+        return self.settings.tweedie_power
+
+    parameter = power
+
+    def _values(self, z: Floats, y: Floats) -> Floats:
+        return self.information(z) / (2 - self.power) + self._pull(z, y) / (self.power - 1)
+
+    def conjugate(self, slopes: Floats, y: Floats) -> Floats:
+        conjugates = (x_log_x(slopes) - slopes) / (2 - self.power)  # where y is 0
+        slopes, amounts = slopes[y > 0], y[y > 0]
+        z = self._margins_with(slopes, amounts)
+        conjugates[y > 0] = slopes * z - self._values(z, amounts)
+        return conjugates
+
+    def _margins_with(self, slopes: Floats, y: Floats) -> Floats:
+        """Newton's method on the logarithms of the two sides of information = pull + slope, with
+        the slope on the side where it is positive. From log(y), it never overshoots."""
+        z, up, down = np.log(y), np.maximum(slopes, 0), np.maximum(-slopes, 0)
+        for _ in range(MOST_STEPS):
+            information, pull = self.information(z), self._pull(z, y)
+            left, right = information + down, pull + up
+            rate = (2 - self.power) * information / left + (self.power - 1) * pull / right
+            steps = np.log(right / left) / rate
+            z += steps
+            if not np.abs(steps).max(initial=0) > LAST_STEP:
+                break
+        return z
+
+    def nearest_slopes(self, slopes: Floats, y: Floats) -> Floats:
+        return np.where(y > 0, slopes, np.maximum(slopes, 0))
+
+    def least(self, y: Floats) -> Floats:
+        return np.asarray(y ** (2 - self.power) / ((2 - self.power) * (self.power - 1)))
+
+    def score_terms(self, z: Floats, y: Floats) -> dict[str, Floats]:
+        return {"deviance": 2 * (self._values(np.ascontiguousarray(z), y) - self.least(y))}
