@@ -9,7 +9,7 @@ import numpy as np
 
 from dprr_mpi.data.readers.memory import indexes_differ
 from dprr_mpi.data.readers.tables.frames import column_numbers
-from dprr_mpi.data.source import is_reordered
+from dprr_mpi.data.source import WEIGHT, Needs, is_reordered
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -25,7 +25,7 @@ except ImportError as error:
 from dprr_mpi.api.linear import train_simulated
 from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.settings import ModelSettings
-from dprr_mpi.data.columns.label_cells import weights_from_array
+from dprr_mpi.data.columns.fields import DECODERS
 from dprr_mpi.problem.losses.base import BaseLoss
 from dprr_mpi.problem.losses.built_in import make_loss
 from dprr_mpi.problem.losses.softmax import log_probabilities
@@ -49,7 +49,7 @@ def _checked_weights(sample_weight: Any, y: Array) -> Floats | None:
     if sample_weight is None:
         return None
     given = np.broadcast_to(sample_weight, len(y)) if np.isscalar(sample_weight) else sample_weight
-    weights = weights_from_array(given, "sample_weight")
+    weights = DECODERS[WEIGHT].from_array(given, Needs(), "sample_weight")
     if weights.shape != y.shape:
         raise ValueError(f"sample_weight has shape {weights.shape}, and y has {y.shape}")
     return weights

@@ -1,6 +1,7 @@
 """The Python API for linear models."""
 
 from collections.abc import Callable
+from operator import length_hint
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,9 +10,10 @@ from dprr_mpi.api import calls
 from dprr_mpi.common import values
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings, checked
+from dprr_mpi.data.offsets import offset_field
 from dprr_mpi.data.readers.memory import is_frame, open_memory
 from dprr_mpi.data.shards import Sources
-from dprr_mpi.data.source import LABEL, WEIGHT, Needs
+from dprr_mpi.data.source import EXPOSURE, FOLD_BY, LABEL, OFFSET, WEIGHT, Needs
 from dprr_mpi.job.custom import Custom, parse
 from dprr_mpi.job.training import Epoch
 from dprr_mpi.methods.base import Method
@@ -30,8 +32,11 @@ def train(
     y: Any,
     *,
     comm: "Communicator | None" = None,
-    test: tuple[Any, Any] | None = None,
+    test: tuple[Any, ...] | None = None,
     sample_weight: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    fold_by: Any = None,
     loss: str | Loss | None = None,
     penalty: str | Penalty = "l1",
     method: str | type[Method] = "dpg-rr",
@@ -42,20 +47,23 @@ def train(
     """Train with one agent per rank of `comm` (default: COMM_WORLD). Call it on all of them.
 
     X is this rank's own rows, as a NumPy array or SciPy sparse matrix, and y their labels or
-    targets; `test` is another such pair, and `sample_weight` has a weight for each row.
-    `topology` may also be a matrix or NetworkX graph, a list
-    of them, or a function from the round to one. `callback` runs on every rank after every epoch,
-    and stops the run by returning True on any. `settings` are the command's flags, such as
-    `lam=1e-3` or `batch_size=8`; `init` may also be an array of weights.
+    targets. `sample_weight` has a weight for each row. `offset`, `exposure` and `fold_by` are such
+    arrays too, or name a column of X. `test` is another pair (X, y), with its offsets or exposures
+    as a third part if training has an array of them. `topology` may also be a matrix or NetworkX
+    graph, a list of them, or a function from the round to one. `callback` runs on every rank after
+    every epoch, and stops the run by returning True on any. `settings` are the command's flags,
+    such as `lam=1e-3` or `batch_size=8`; `init` may also be an array of weights.
 
     If any rank fails, all raise: that rank its own exception, and the others one that quotes it.
     """
     given = settings | {"loss": loss, "penalty": penalty, "method": method, "topology": topology}
 
+    arrays, columns = _fields(y, sample_weight, offset, exposure, fold_by)
+
     def body(network: Network) -> Result:
-        fields = {name: [values] for name, values in _fields(y, sample_weight).items()}
-        test_shards = None if test is None else ([test[0]], [test[1]])
-        return _run(network, [X], fields, test_shards, callback, given)
+        fields = {name: [values] for name, values in arrays.items()}
+        test_shards = None if test is None else tuple([part] for part in test)
+        return _run(network, [X], fields, test_shards, callback, given | columns)
 
     return calls.on_ranks(comm, settings, body)
 
@@ -65,8 +73,11 @@ def train_simulated(
     y: Any,
     *,
     agents: int | None = None,
-    test: tuple[Any, Any] | None = None,
+    test: tuple[Any, ...] | None = None,
     sample_weight: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    fold_by: Any = None,
     loss: str | Loss | None = None,
     penalty: str | Penalty = "l1",
     method: str | type[Method] = "dpg-rr",
@@ -84,11 +95,28 @@ def train_simulated(
         count if agents is None else checked("agents", values.whole(1), agents)
     )
     parts = {"loss": loss, "penalty": penalty, "method": method, "topology": topology}
-    return _run(network, X, _fields(y, sample_weight), test, callback, settings | parts)
+    arrays, columns = _fields(y, sample_weight, offset, exposure, fold_by)
+    return _run(network, X, arrays, test, callback, settings | parts | columns)
 
 
-def _fields(y: Any, sample_weight: Any = None) -> dict[str, Any]:
-    return {LABEL: y} if sample_weight is None else {LABEL: y, WEIGHT: sample_weight}
+def _fields(
+    y: Any, sample_weight: Any, offset: Any, exposure: Any, fold_by: Any
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """Those that are given as arrays, and those that name a column."""
+    given = {WEIGHT: sample_weight, OFFSET: offset, EXPOSURE: exposure, FOLD_BY: fold_by}
+    columns = {field: key for field, key in given.items() if isinstance(key, str)}
+    arrays = {
+        field: own for field, own in given.items() if own is not None and field not in columns
+    }
+    return {LABEL: y} | arrays, columns
+
+
+def _test_fields(test: tuple[Any, ...], offset: str | None) -> dict[str, Any]:
+    """`offset` is the field that training was given as an array, if any."""
+    names = [LABEL, offset] if offset else [LABEL]
+    if len(test) != 1 + len(names):
+        raise InputError(f"test: expected (X, {', '.join(['y', *names[1:]])})")
+    return dict(zip(names, test[1:], strict=True))
 
 
 def _is_sharded(features: Any) -> bool:
@@ -103,7 +131,8 @@ def _sources(
     def sources(needs: Needs) -> Sources:
         if network.library is None and not _is_sharded(features):
             return open_memory(name, features, fields, files, needs)
-        if any(len(parts) != len(network.agents) for parts in (features, *fields.values())):
+        lengths = {length_hint(parts) for parts in (features, *fields.values())}
+        if lengths != {len(network.agents)}:
             raise InputError(f"{name}: expected one matrix and one vector for each agent")
         needs = needs._replace(one_of_many=True)
         return [
@@ -124,18 +153,20 @@ def _run(
     network: Network,
     features: Any,
     fields: dict[str, Any],
-    test: tuple[Any, Any] | None,
+    test: tuple[Any, ...] | None,
     callback: Callable[[Epoch], object] | None,
     given: dict[str, Any],
 ) -> Result:
     if given.keys() & {"data", "test_data"}:
         raise InputError("pass the rows as X and y, and test rows as test=(X, y)")
     settings, objects = parse(given | {"data": "<X>", "test_data": test and "<test>"})
+    test_data = None
+    if test is not None:
+        test_fields = _test_fields(test, offset_field(fields))
+        test_data = _sources(network, "test", test[0], test_fields, settings.files)
     custom = Custom(
         _sources(network, "X", features, fields, settings.files),
-        None
-        if test is None
-        else _sources(network, "test", test[0], _fields(test[1]), settings.files),
+        test_data,
         callback=callback,
         **objects,
     )

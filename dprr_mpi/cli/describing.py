@@ -56,6 +56,9 @@ def _model(run: Assembly, info: Record) -> str:
         parts.append("scaled features")
     if run.data.shards[0].weights is not None:
         parts.append("weighted rows")
+    if (schema := run.data.schema).offset:
+        column = f" {schema.offset_column!r}" if schema.offset_column else ""
+        parts.append(schema.offset + column)
     return ", ".join(parts)
 
 

@@ -21,13 +21,15 @@ from dprr_mpi.common.streams import is_beyond_ascii_utf8
 from dprr_mpi.data.dataset import Shard
 from dprr_mpi.data.held_out import Reading, conform
 from dprr_mpi.data.labels import ManyClasses
+from dprr_mpi.data.offsets import check_as_trained, offset_field
 from dprr_mpi.data.readers import paths
 from dprr_mpi.data.readers.opening import is_label_pattern, names_a_file, open_source
 from dprr_mpi.data.shards import read_whole
-from dprr_mpi.data.source import Source
+from dprr_mpi.data.source import FIELDS, OFFSETS, Source
 from dprr_mpi.problem.losses.softmax import log_probabilities
 from dprr_mpi.problem.scores import all_scores, describe_scores, predicted_codes
 from dprr_mpi.results import folder
+from dprr_mpi.results.record import settings_of
 from dprr_mpi.results.result import Result, sigmoid
 from dprr_mpi.results.tables import as_text, is_standard_output, write_table
 
@@ -58,7 +60,7 @@ def command(arguments: Sequence[str]) -> None:
         raise InputError("pass --data FILE for predictions, or --weights FILE for the weights")
     result, out = folder.load_result(run), out or str(Path(run, folder.PREDICTIONS))
     missing, files = given.pop("missing") or result.missing, paths.files_of(data) if data else []
-    inputs = [*files, result.info["flags"]["data"], given["label"]]
+    inputs = [*files, result.info["flags"]["data"], *(given[field] for field in FIELDS)]
     inputs += [Path(run, name) for name in (folder.INFO, folder.METRICS, folder.ARRAYS)]
     for target in filter(None, (data and out, weights)):
         if os.path.realpath(target) in (os.path.realpath(name) for name in inputs if name):
@@ -73,15 +75,13 @@ def command(arguments: Sequence[str]) -> None:
         idle.warn([(" ".join(["out", "missing", *given]), "without --data")], idle.typed(arguments))
         return
     given = {name: value for name, value in given.items() if value is not None}
-    (rows, y, _), source = _read(
-        result, data, given, missing, Loading("off" if printing else "auto")
-    )
+    shard, source = _read(result, data, given, missing, Loading("off" if printing else "auto"))
     idle.warn(_idle(result, source, given.get("weight")), idle.typed(arguments))
-    margins, known = result.margins(rows), ~np.isnan(y)
+    margins, known = result.margins(shard), ~np.isnan(shard.y)
     _write_predictions(result, margins, out)
     print(f"{len(margins):,} predictions" + f" in {out}" * (out != "-"), file=messages)
     if known.any():
-        print(_score(result, margins[known], y[known]), file=messages)
+        print(_score(result, margins[known], shard.y[known]), file=messages)
 
 
 def _idle(result: Result, source: Source, weight: str | None) -> Iterator[idle.Idle]:
@@ -89,16 +89,15 @@ def _idle(result: Result, source: Source, weight: str | None) -> Iterator[idle.I
         yield "weight", "on predictions; --weights writes the model's weights"
     # Without labels, these flags may be what has left the label out.
     if source.labelled and source.columns and result.schema.columns and not source.twins:
-        yield "exclude weight", "since the columns are matched by name"
+        yield "exclude weight fold_by", "since the columns are matched by name"
     yield from idle.in_reading(source.formats)
 
 
 def _inherited(result: Result, name: str) -> dict[str, Any]:
     """The training run's reading flags, as far as they can hold for this file."""
     trained = result.info["flags"]
-    flags = {
-        key: trained.get(key) for key in ("exclude", "weight", "matrix", "max_features", *SPELLING)
-    }
+    kept = ("exclude", "weight", "fold_by", "matrix", "max_features", *SPELLING)
+    flags = {key: trained.get(key) for key in kept}
     label = flags["label"] = result.schema.label or trained["label"]
     if not result.schema.label and names_a_file(label) and not is_label_pattern(label):
         flags["label"] = None  # those are the labels of other rows
@@ -109,11 +108,24 @@ def _inherited(result: Result, name: str) -> dict[str, Any]:
     return flags
 
 
+def _offset_flags(result: Result, name: str, given: dict[str, Any]) -> dict[str, Any]:
+    """Where the training run found its offsets, unless the flags say otherwise."""
+    schema = result.schema
+    if field := offset_field(given):
+        check_as_trained(name, field, schema.offset)
+    if field or not schema.offset:
+        return {}
+    key = getattr(schema.reading(settings_of(result.info).files), schema.offset)
+    if names_a_file(key) and not is_label_pattern(key) and not schema.offset_column:
+        key = None  # those are the offsets of other rows
+    return {schema.offset: key}
+
+
 def _read(
     result: Result, name: str, given: dict[str, Any], missing: str, line: Loading
 ) -> tuple[Shard, Source]:
     """A file that does not read with the training file's spelling may have its own."""
-    inherited = _inherited(result, name)
+    inherited = _inherited(result, name) | _offset_flags(result, name, given)
     attempts = [inherited | given, inherited | dict.fromkeys(SPELLING) | given]
     errors = []
     for flags in attempts[: 1 + (attempts[0] != attempts[1])]:
@@ -143,9 +155,11 @@ def _read_with(
     raw = read_whole(source, lambda source, rows: line.update(source.name, rows, source.done))
     if not source.labelled and "label" in given:
         raise InputError(f"{name}: --label {given['label']}: no such column or file")
-    by_position = "exclude" not in given and re.search(r"(^|,)-?\d+(,|$)", files.exclude or "")
-    if by_position and not (source.labelled or source.columns):
-        raise InputError(f"{name}: without the label, positions may have moved; repeat --exclude")
+    for setting in () if source.labelled or source.columns else ("exclude", *OFFSETS):
+        if setting not in given and re.search(r"(^|,)-?\d+(,|$)", getattr(files, setting) or ""):
+            raise InputError(
+                f"{name}: without the label, positions may have moved; repeat --{setting}"
+            )
     (shard,), notes = conform(Alone(), [raw], result.schema, Reading(missing, files.index_base))
     return shard, source, notes
 

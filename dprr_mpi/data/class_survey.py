@@ -104,10 +104,10 @@ def with_class_weights(
     return [w * factors[own] for own, w in zip(codes, weights, strict=True)]
 
 
-def with_mean_one(group: Group, weights: list[Floats], rows: int) -> list[Floats]:
-    mean = group.sum(np.array([[own.sum()] for own in weights])).item() / rows
+def mean_weight(group: Group, weights: list[Floats], rows: int) -> float:
+    mean: float = group.sum(np.array([[own.sum()] for own in weights])).item() / rows
     if not 0 < mean < np.inf:
         raise InputError(
             "the rows' weights are all zero" if mean == 0 else "the weights are too large"
         )
-    return [own / mean for own in weights]
+    return mean

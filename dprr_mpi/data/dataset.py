@@ -15,7 +15,6 @@ from dprr_mpi.common.wording import counted, joined
 from dprr_mpi.data import class_survey, indices
 from dprr_mpi.data.columns.cells import Cells
 from dprr_mpi.data.labels import (
-    is_missing,
     pooled,
     renamed,
     respellings,
@@ -23,11 +22,12 @@ from dprr_mpi.data.labels import (
     spelling_key,
     usual_spellings,
 )
+from dprr_mpi.data.offsets import offset_field, offsets_of
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.scaling import agree_on_scaling
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import RawShard, Sources, Watcher, read_shards, unwatched
-from dprr_mpi.data.source import EDITION, FIRST_EDITION, WEIGHT, Source
+from dprr_mpi.data.source import EDITION, FIELDS, FIRST_EDITION, FOLD_BY, LABEL, WEIGHT, Source
 
 MOST_WEIGHTS = 20_000_000  # classes times features
 
@@ -35,12 +35,13 @@ Task = Literal["numbers", "two classes", "many classes", "any classes"]
 
 
 class Shard(NamedTuple):
-    """The features, and then each field in the order that the kernels take them."""
+    """The features, and then each field."""
 
     rows: Rows
     y: Floats
     weights: Floats | None = None  # with a mean of 1 over all agents' rows
     offsets: Floats | None = None  # added to the margins
+    groups: Floats | None = None  # hashes; rows with the same one share a fold
 
     def weighted(self, values: Floats) -> Floats:
         return values if self.weights is None else self.weights * values
@@ -71,6 +72,7 @@ class Dataset(NamedTuple):
     summary: dict[str, str]  # what was encoded, filled, left out and dropped
     spare_bytes: int = 0  # that the agents together would not read with --partition blocks
     formats: Sequence[str] = ()  # of all agents' files, those of labels and weights too
+    mean_weight: float = 1.0  # as they were given
 
     @property
     def total(self) -> int:
@@ -97,13 +99,17 @@ def load_training(
         )
     if settings.missing == "drop":
         for shard in raw:
-            shard.keep(~is_missing(shard.labels))
+            shard.drop_incomplete(FIELDS)
+    fields = _common_fields(group, raw)
+    offset = offset_field(raw[0].fields)
     schema = Schema(
         0,
         settings.intercept,
         label=source.label,
         edition=edition,
         column_numbers=source.column_numbers,
+        offset=offset,
+        offset_column=offset and source.field_names.get(offset),
     )
     summary: dict[str, str] = {}
     if source.width is None:
@@ -131,11 +137,18 @@ def load_training(
         raise InputError("--positive-label picks a class, but this loss fits numbers")
     elif not shared:
         source.notes += _target_notes(group, raw)
+    if offset and schema.outputs > 1:
+        raise InputError(
+            f"--{offset}: softmax has a margin for each class, and one offset for all of them "
+            "changes nothing; pick one class with --positive-label, or fit numbers with --loss"
+        )
     targets = [schema.targets(shard.labels) for shard in raw]
     weights: Sequence[Floats | None] = [None] * len(raw)
     given = [shard.fields.get(WEIGHT, np.ones(shard.rows.count)) for shard in raw]
-    if any(group.allgather([WEIGHT in shard.fields for shard in raw])):
-        weights = given = class_survey.with_mean_one(group, given, total)
+    mean_weight = 1.0
+    if WEIGHT in fields:
+        mean_weight = class_survey.mean_weight(group, given, total)
+        weights = given = [own / mean_weight for own in given]
     if settings.scale:
         scaling = agree_on_scaling(group, rows, weights, total, center=settings.intercept)
         schema = replace(schema, scaling=scaling)
@@ -143,15 +156,31 @@ def load_training(
         given = class_survey.with_class_weights(
             group, schema.classes, settings.class_weight, targets, given
         )
-        weights = class_survey.with_mean_one(group, given, total)
+        mean = class_survey.mean_weight(group, given, total)
+        weights = [own / mean for own in given]
     shards = []
     for shard, y, own in zip(raw, targets, weights, strict=True):
         shard.rows = schema.rows(rows.pop(0))  # one at a time, so that the old form can be freed
-        shards.append(Shard(shard.rows, y, own))
+        shards.append(
+            Shard(shard.rows, y, own, offsets_of(shard.fields), shard.fields.get(FOLD_BY))
+        )
     divides = shared and settings.partition != "blocks" and source.divides(group.size)
     spare = source.size * (group.size - 1) if divides else 0
     notes, formats = pooled_notes(group, raw), pooled_formats(group, raw)
-    return Dataset(shards, sizes, schema, notes, summary, spare, formats)
+    return Dataset(shards, sizes, schema, notes, summary, spare, formats, mean_weight)
+
+
+def _common_fields(group: Group, raw: list[RawShard]) -> set[str]:
+    """Those that any agent has. Only weights may be lacking on others, where they are 1."""
+    each = group.allgather([set(shard.fields) for shard in raw])
+    fields = set().union(*each)
+    for field in sorted(fields - {LABEL, WEIGHT}):
+        has = [field in own for own in each]
+        if not all(has):
+            raise InputError(
+                f"{field} is given on rank {has.index(True)} but not on rank {has.index(False)}"
+            )
+    return fields
 
 
 def _class_names(

@@ -14,9 +14,10 @@ from dprr_mpi.data.columns.conform import category_notes, check_cells
 from dprr_mpi.data.dataset import Dataset, Shard, pooled_formats, pooled_notes
 from dprr_mpi.data.encoded import apply_encoding, drop_gaps, tables_of
 from dprr_mpi.data.labels import Classes, as_text, distinct, is_missing, match_names
+from dprr_mpi.data.offsets import check_as_trained, offset_field, offsets_of
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import RawShard, Sources, Watcher, read_shards, unwatched
-from dprr_mpi.data.source import is_reordered
+from dprr_mpi.data.source import OFFSETS, is_reordered
 
 
 class Reading(NamedTuple):
@@ -48,6 +49,11 @@ def conform(
         if not schema.column_numbers and is_reordered(numbers, sorted(numbers or ())):
             shard.source.notes.append(f"{problem} out of order, and are taken by position")
 
+    for shard in raw:
+        if shard.rows.count:
+            check_as_trained(shard.source.name, offset_field(shard.fields), schema.offset)
+        shard.drop_incomplete(OFFSETS)
+
     gaps = check_cells(group, tables_of(raw, encoding.width), source, encoding, reading.missing)
     notes = []
     if gaps and reading.missing == "drop":
@@ -69,6 +75,7 @@ def conform(
         Shard(
             indices.align(shard, base, schema.features),
             schema.targets(shard.labels) if source.labelled else np.full(shard.rows.count, np.nan),
+            offsets=offsets_of(shard.fields),
         )
         for shard in raw
     ]
@@ -118,9 +125,11 @@ def load_test(
     raw = read_shards(group, sources, "blocks" if partition == "blocks" else "shuffled", 0, watcher)
     found, notes = conform(group, raw, schema, reading)
     shards = []
-    for rows, y, _ in found:
-        known = ~np.isnan(y)
-        shards.append(Shard(schema.rows(rows if known.all() else kept_rows(rows, known)), y[known]))
+    for shard in found:
+        known = ~np.isnan(shard.y)
+        rows = schema.rows(shard.rows if known.all() else kept_rows(shard.rows, known))
+        offsets = None if shard.offsets is None else shard.offsets[known]
+        shards.append(Shard(rows, shard.y[known], offsets=offsets))
     sizes = group.allgather([shard.rows.count for shard in shards])
     if not any(sizes):
         why = "".join(f"; {note}" for note in notes)

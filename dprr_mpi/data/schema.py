@@ -1,12 +1,13 @@
 """How a file's rows and labels become the numbers that a model works on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.builder import compacted, rebuilt
 from dprr_mpi.data.columns.encoding import Encoding
 from dprr_mpi.data.labels import Classes, ManyClasses
@@ -31,6 +32,8 @@ class Schema:
     shape: tuple[int, ...] | None = None  # of x, for a model that is not linear
     edition: int = FIRST_EDITION  # earlier pickles have only this default
     column_numbers: tuple[int, ...] | None = None  # of a data frame whose columns have no names
+    offset: str | None = None  # "offset" or "exposure", if the rows have one
+    offset_column: str | None = None  # its name, if a named column held it
 
     @property
     def outputs(self) -> int:
@@ -76,8 +79,17 @@ class Schema:
         numeric = self.classes is None
         needs = Needs(numeric, optional_labels, inputs.width, names, inputs, missing_labels=True)
         return needs._replace(
-            edition=self.edition, classes=self.classes.known if self.classes else ()
+            edition=self.edition,
+            classes=self.classes.known if self.classes else (),
+            offsets=self.offset is not None,
         )
+
+    def reading(self, trained: FileSettings) -> FileSettings:
+        """The training run's flags for new rows, in which the offset's column may have moved."""
+        if not (self.offset and self.offset_column):
+            return trained
+        by_name: dict[str, Any] = {self.offset: self.offset_column}
+        return replace(trained, **by_name)
 
     def feature_names(self) -> list[str]:
         base = 1 if self.index_base is None else self.index_base

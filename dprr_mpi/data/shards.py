@@ -12,7 +12,7 @@ from dprr_mpi.common.group import Group, from_each
 from dprr_mpi.data import partition
 from dprr_mpi.data.builder import CellsBuilder, RowsBuilder, kept_cells, kept_rows
 from dprr_mpi.data.columns.cells import Cells
-from dprr_mpi.data.labels import as_text
+from dprr_mpi.data.labels import as_text, is_missing
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.source import LABEL, Block, Source
 
@@ -29,6 +29,11 @@ class RawShard:
     @property
     def labels(self) -> Array:
         return self.fields.get(LABEL, np.empty(0))
+
+    def drop_incomplete(self, fields: Iterable[str]) -> None:
+        """Drop the rows that lack any of these fields."""
+        for name in self.fields.keys() & fields:
+            self.keep(~is_missing(self.fields[name]))
 
     def keep(self, wanted: Array) -> None:
         if not wanted.all():

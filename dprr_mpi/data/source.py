@@ -15,8 +15,9 @@ if TYPE_CHECKING:
 
 # What a row has besides its features. The setting of the same name says where each is found, and
 # columns/label_cells.py how it is read.
-LABEL, WEIGHT = "label", "weight"
-FIELDS = (LABEL, WEIGHT)
+LABEL, WEIGHT, OFFSET, EXPOSURE, FOLD_BY = "label", "weight", "offset", "exposure", "fold_by"
+FIELDS = (LABEL, WEIGHT, OFFSET, EXPOSURE, FOLD_BY)
+OFFSETS = (OFFSET, EXPOSURE)  # two ways to give one thing
 
 # The rules by which cells get their meaning. A model, or a run that is resumed, keeps its own. In
 # the first, typed text was read like CSV's, dates were text, each spelling was a category, and
@@ -61,13 +62,15 @@ class Needs(NamedTuple):
     labels_only: bool = False
     label_range: LabelRange | None = None
     weighted: bool = False  # read the fields besides the label, and not just leave them out
+    offsets: bool = False  # read those at least, since a trained model needs them
+    drops_gaps: bool = False  # a row that lacks its offset or its group will be dropped
     classes: tuple[str, ...] = ()  # of a trained model
     edition: int = EDITION
     one_of_many: bool = False  # so another file may have a column that --exclude names
     partition: tuple[tuple[str, str | None], ...] = ()  # columns that its folders' names give it
 
     def reads(self, field: str) -> bool:
-        return field == LABEL or self.weighted
+        return field == LABEL or self.weighted or (self.offsets and field in OFFSETS)
 
 
 class Layout(NamedTuple):
@@ -103,6 +106,7 @@ class Source:
     def __init__(self, name: str) -> None:
         self.name = name
         self.notes: list[str] = []
+        self.field_names: dict[str, str] = {}  # of the named columns that hold its fields
         self.formats: set[str] = set()  # of the files that were opened for it
         self.twins: dict[str, int] = {}  # which of several columns with one name is the feature
         self.unmatched: set[str] = set()  # what --exclude names, and no file so far has
@@ -123,12 +127,6 @@ class Source:
     def share(self, number: int, shares: int) -> Iterator[Block]:
         """The blocks of one share. All shares in order are all rows in order."""
         raise NotImplementedError
-
-    def adopt_columns(self, other: "Source") -> None:
-        """For a source that delivers another's rows."""
-        for name in ("width", "columns", "positions", "twins", "tabular", "has_row_index", "label"):
-            setattr(self, name, getattr(other, name))
-        self.column_numbers, self.unmatched = other.column_numbers, set(other.unmatched)
 
     def advance(self, done: float) -> None:
         self.done = done
@@ -187,3 +185,25 @@ class Source:
         name = self.columns[k] if self.columns else ""
         usable = name and "," not in name and not name.startswith("-") and name not in self.twins
         return name if usable else str(self.position(k))
+
+
+class Relay(Source):
+    """Delivers rows that have the columns of another source."""
+
+    def __init__(self, name: str, model: Source) -> None:
+        super().__init__(name)
+        self._model = model
+        for part in ("width", "columns", "positions", "twins", "tabular", "has_row_index", "label"):
+            setattr(self, part, getattr(model, part))
+        self.column_numbers = model.column_numbers
+        self.field_names = model.field_names
+        self.unmatched = set(model.unmatched)
+
+    @property
+    def categorical(self) -> set[int]:
+        return self._model.categorical
+
+    def select(self, columns: tuple[str, ...]) -> None:
+        self._model.select(columns)
+        self.columns = columns
+        self.positions = self._model.positions

@@ -8,7 +8,7 @@ import numpy as np
 
 from dprr_mpi.common.arrays import Array, Floats, inner
 from dprr_mpi.common.group import Group
-from dprr_mpi.data.dataset import Dataset
+from dprr_mpi.data.dataset import Dataset, Shard
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.problem.linear import margins
 from dprr_mpi.problem.losses.base import Predictor
@@ -34,13 +34,18 @@ def predicted_codes(z: Floats) -> Array:
     return (z > 0).astype(np.intp) if z.ndim == 1 else np.asarray(z.argmax(axis=1))
 
 
+def new_margins(shard: Shard, x: Floats, outputs: int) -> Floats:
+    z = margins(shard.rows, x, outputs)
+    return z if shard.offsets is None else z + shard.offsets
+
+
 class LinearScorer(Scorer):
     def __init__(self, test: Dataset, loss: Predictor) -> None:
         self._test, self._loss, self._schema = test, loss, test.schema
         self.names: tuple[str, ...] = ("test_accuracy" if test.schema.classes else "test_rmse",)
 
     def _margins(self, x: Floats) -> list[Floats]:
-        return [margins(shard.rows, x, self._schema.outputs) for shard in self._test.shards]
+        return [new_margins(shard, x, self._schema.outputs) for shard in self._test.shards]
 
     def sums(self, x: Floats) -> Floats:
         """Correct predictions, or squared errors."""

@@ -120,6 +120,8 @@ def _read_schema(model: dict[str, Any], arrays: dict[str, Array]) -> Schema:
         None if model.get("shape") is None else tuple(model["shape"]),
         edition_of(model),
         tuple(model.get("column_numbers") or ()) or None,
+        model.get("offset"),
+        model.get("offset_column"),
     )
 
 

@@ -1,7 +1,7 @@
 """A trained model, with the record of its run."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,16 @@ from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Alone
 from dprr_mpi.common.settings import FileSettings
+from dprr_mpi.data.dataset import Shard
 from dprr_mpi.data.labels import sort_key
-from dprr_mpi.data.rows import Rows
+from dprr_mpi.data.offsets import check_as_trained, offset_field
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import read_whole
-from dprr_mpi.problem.linear import margins
+from dprr_mpi.data.source import EXPOSURE, OFFSET
 from dprr_mpi.problem.losses.base import Predictor
 from dprr_mpi.problem.losses.built_in import stored_predictor
 from dprr_mpi.problem.losses.softmax import log_probabilities
-from dprr_mpi.problem.scores import predicted_codes
+from dprr_mpi.problem.scores import new_margins, predicted_codes
 from dprr_mpi.results.record import Record, settings_of
 
 
@@ -87,9 +88,10 @@ class Result:
         its prediction."""
         return "refuse" if settings_of(self.info).data.missing == "refuse" else "fill"
 
-    def margins(self, rows: Rows) -> Floats:
+    def margins(self, shard: Shard) -> Floats:
+        """Of unscaled rows."""
         weights = self.weights.T.reshape(-1)
-        return np.asarray(margins(rows, weights, self.schema.outputs) + self.intercept)
+        return np.asarray(new_margins(shard, weights, self.schema.outputs) + self.intercept)
 
     @property
     def classes(self) -> Array | None:
@@ -99,36 +101,56 @@ class Result:
         names = self.schema.classes.names
         return np.array(names, str if any(sort_key(name)[1] for name in names) else np.float64)
 
-    def decision_function(self, features: Any) -> Floats:
-        """Return the margin of each row of an array, a sparse matrix or a data frame."""
+    def decision_function(
+        self, features: Any, *, offset: Any = None, exposure: Any = None
+    ) -> Floats:
+        """Return the margin of each row of an array, a sparse matrix or a data frame.
+
+        A model with an offset needs `offset` or `exposure`: an array, one number for all rows, or a
+        column's name. By default it reads the column that it was trained with.
+        """
         from dprr_mpi.data.held_out import Reading, conform
         from dprr_mpi.data.readers.memory import open_memory
 
-        trained = settings_of(self.info).files
+        trained = self.schema.reading(settings_of(self.info).files)
+        given = {OFFSET: offset, EXPOSURE: exposure}
         files = FileSettings(
-            exclude=trained.exclude, weight=trained.weight, decimal=trained.decimal
+            exclude=trained.exclude,
+            weight=trained.weight,
+            fold_by=trained.fold_by,
+            decimal=trained.decimal,
         )
         needs = self.schema.needs(optional_labels=True)
-        raw = read_whole(open_memory("X", features, None, files, needs))
+        columns: dict[str, Any] = {OFFSET: trained.offset, EXPOSURE: trained.exposure}
+        arrays = {}
+        if field := offset_field(given):
+            check_as_trained("X", field, self.schema.offset)
+            if isinstance(given[field], str):
+                columns = given
+            else:
+                arrays = {field: given[field]}
+                needs = needs._replace(offsets=False)  # so that column is only left out
+        raw = read_whole(open_memory("X", features, arrays, replace(files, **columns), needs))
         if not raw.rows.count:
             return np.empty(0)
         (shard,), notes = conform(Alone(), [raw], self.schema, Reading(self.missing))
         for note in notes:
             warnings.warn(note, stacklevel=2)
-        return self.margins(shard.rows)
+        return self.margins(shard)
 
-    def predict(self, features: Any) -> Array:
+    def predict(self, features: Any, *, offset: Any = None, exposure: Any = None) -> Array:
         """Return each row's class, or its expected target."""
-        found, classes = self.decision_function(features), self.classes
+        found = self.decision_function(features, offset=offset, exposure=exposure)
+        classes = self.classes
         if classes is None:
             return self.predictor.predict(found)
         return classes[predicted_codes(found)]
 
-    def probability(self, features: Any) -> Floats:
+    def probability(self, features: Any, *, offset: Any = None, exposure: Any = None) -> Floats:
         """Return each row's probability of the positive class, or with softmax of each class."""
         if not self.has_probabilities:
             raise InputError("only the logistic and softmax losses give probabilities")
-        found = self.decision_function(features)
+        found = self.decision_function(features, offset=offset, exposure=exposure)
         return sigmoid(found) if found.ndim == 1 else np.exp(log_probabilities(found))
 
     def start_for(self, schema: Schema, agents: range, size: int, name: str) -> Floats:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 
 from dprr_mpi.common.errors import InputError
-from dprr_mpi.common.settings import FileSettings
+from dprr_mpi.common.settings import FileSettings, flag
 from dprr_mpi.common.wording import listing
 from dprr_mpi.data.columns.numbers import tidy
 from dprr_mpi.data.source import FIELDS, LABEL, Needs
@@ -65,12 +65,21 @@ def choose_columns(
     if fits_already and needs.labels_elsewhere:
         excluded = set()
     fields = {}
-    for field in FIELDS[1:] if not fits_already else ():
+    for field in FIELDS[1:]:
         key = getattr(settings, field)
-        for column in find_columns(file, f"--{field}", key, names, width, needs.reads(field)):
+        if key is None:
+            continue
+        # Without names, a table of the model's own width has no column to spare.
+        column = None if fits_already and not by_name else find_column(key, names, width)
+        if column is not None:
             excluded.add(column)
             if needs.reads(field):
                 fields[field] = column
+        elif needs.reads(field):
+            use = f", which the model needs for each row's {field}" if needs.offsets else ""
+            raise InputError(
+                f"{file}: {flag(field)} {key}: no such column{use}; {_known(names, width)}"
+            )
     offered = [k for k, name in enumerate(names) if name] if names else range(width)
     kept = [k for k in offered if by_name or not (k in excluded or k in index)]
     unlabelled = needs.optional_labels and not by_name and len(kept) == needs.features

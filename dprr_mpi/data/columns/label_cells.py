@@ -1,9 +1,9 @@
-"""Labels and the other fields, from a table's column or from an array, as floats or as strings."""
+"""Labels, from a table's column or from an array, as floats or as strings."""
 
 import math
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from dprr_mpi.data.columns.cells import Column
 from dprr_mpi.data.columns.numbers import is_number
 from dprr_mpi.data.columns.objects import as_string, is_null
 from dprr_mpi.data.labels import spell
-from dprr_mpi.data.source import LABEL, WEIGHT, Needs
+from dprr_mpi.data.source import Needs
 
 Where = Callable[[int], str]  # from a row to its place in a message
 
@@ -52,26 +52,6 @@ def from_column(column: Column, needs: Needs, where: Where) -> Array:
     return np.asarray(np.array(list(map(spell, names)) if declared else names, str)[codes])
 
 
-def weights_from(column: Column, needs: Needs, where: Where) -> Array:
-    weights = column.as_numbers().copy()
-    bad = ~(np.isfinite(weights) & (weights >= 0))
-    if bad.any():
-        row = int(bad.argmax())
-        found = repr(text[:40]) if (text := column.text(row)) else "missing"
-        raise InputError(f"{where(row)}: the weight is {found}; it must be a number, 0 or more")
-    return weights
-
-
-def weights_from_array(weights: Any, name: str) -> Array:
-    needs = Needs(numeric_labels=True, missing_labels=True)
-    try:
-        numbers = from_array(weights, needs, name)
-    except InputError as error:
-        raise InputError(f"the weights of {error}") from None
-    weights_from(Column(numbers.reshape(-1)), needs, lambda row: f"{name}, row {row + 1}")
-    return numbers
-
-
 def from_array(labels: Any, needs: Needs, name: str) -> Array:
     """Keeps the shape. Only a null is missing here: `NA` may name a class."""
     masked = np.ma.getmaskarray(labels) if hasattr(labels, "recordmask") else False
@@ -106,14 +86,3 @@ def _numbers_or_words(texts: Array, needs: Needs, name: str) -> Array:
             raise InputError(f"{name}: this loss needs numeric targets: {error}") from None
         known = np.array([spell(text) for text in values.tolist()], str)
     return np.asarray(known[inverse].reshape(texts.shape))
-
-
-class Decoder(NamedTuple):
-    from_column: Callable[[Column, Needs, Where], Array]
-    from_array: Callable[[Any, Needs, str], Array]
-
-
-DECODERS = {
-    LABEL: Decoder(from_column, from_array),
-    WEIGHT: Decoder(weights_from, lambda array, _, name: weights_from_array(array, name)),
-}

@@ -5,30 +5,21 @@ from pathlib import Path
 
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.data.partition import even_runs
-from dprr_mpi.data.source import Block, NoRowsError, Source
+from dprr_mpi.data.source import Block, NoRowsError, Relay, Source
 
 
-class ManySource(Source):
+class ManySource(Relay):
     """The first file that has rows settles the columns. The others are opened only when read."""
 
     def __init__(self, name: str, paths: list[Path], open_file: Callable[[Path], Source]) -> None:
-        super().__init__(name)
         self._paths, self._open_file = [path for path in paths if path.stat().st_size], open_file
         self._sizes = [path.stat().st_size for path in self._paths]
-        self.size = sum(self._sizes)
         first = next(filter(None, map(self._open, range(len(self._paths)))), None)
         if first is None:
             raise NoRowsError(f"{name}: no rows")
-        self._first, self.labelled = first, first.labelled
-        self.adopt_columns(first)
-
-    @property
-    def categorical(self) -> set[int]:
-        return self._first.categorical
-
-    def select(self, columns: tuple[str, ...]) -> None:
-        self._first.select(columns)
-        self.columns, self.positions = columns, self._first.positions
+        super().__init__(name, first)
+        self.size = sum(self._sizes)
+        self.labelled = first.labelled
 
     def _open(self, number: int) -> Source | None:
         try:
@@ -37,7 +28,7 @@ class ManySource(Source):
             return None
 
     def _read(self, number: int, share: tuple[int, int] | None = None) -> Iterator[Block]:
-        first = self._first
+        first = self._model
         source = first if first.name == str(self._paths[number]) else self._open(number)
         if source is None:
             return
@@ -75,7 +66,7 @@ class ManySource(Source):
         return readers
 
     def divides(self, shares: int) -> bool:
-        return len(self._paths) >= shares or self._first.divides(max(self._readers(shares)))
+        return len(self._paths) >= shares or self._model.divides(max(self._readers(shares)))
 
     def share(self, number: int, shares: int) -> Iterator[Block]:
         if len(self._paths) >= shares:

@@ -17,7 +17,7 @@ from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.data.columns.cells import Cells, Column, Place
 from dprr_mpi.data.columns.choice import choose_columns, find_columns
-from dprr_mpi.data.columns.label_cells import DECODERS
+from dprr_mpi.data.columns.fields import DECODERS
 from dprr_mpi.data.partition import even_share
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.source import LABEL, Block, Needs, Source

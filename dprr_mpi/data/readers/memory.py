@@ -6,7 +6,7 @@ import numpy as np
 
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings
-from dprr_mpi.data.columns import label_cells
+from dprr_mpi.data.columns.fields import DECODERS
 from dprr_mpi.data.readers.matrices import Matrix, MatrixSource
 from dprr_mpi.data.readers.paired import PairedSource
 from dprr_mpi.data.readers.tables.frames import FrameSource
@@ -30,17 +30,16 @@ def unmasked(data: Any) -> Any:
 
 
 def open_memory(
-    name: str, data: Any, fields: dict[str, Any] | None, settings: FileSettings, needs: Needs
+    name: str, data: Any, fields: dict[str, Any], settings: FileSettings, needs: Needs
 ) -> Source:
-    """Only rows to predict have no `fields`."""
+    """`fields` are those that are given as arrays."""
     arrays = {
-        field: label_cells.DECODERS[field].from_array(values, needs, name)
-        for field, values in (fields or {}).items()
+        field: DECODERS[field].from_array(values, needs, name) for field, values in fields.items()
     }
     source = _features(name, data, settings, needs._replace(labels_elsewhere=True))
     source.notes += [
-        f"{name} and its {field}s have different indexes, but are paired row by row"
-        for field, values in (fields or {}).items()
+        f"{name} and its {DECODERS[field].noun}s have different indexes, but are paired row by row"
+        for field, values in fields.items()
         if indexes_differ(data, values)
     ]
     return PairedSource(source, arrays) if arrays else source

@@ -9,6 +9,7 @@ from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
 from dprr_mpi.common.settings import FileSettings, flag
+from dprr_mpi.data.columns.fields import DECODERS
 from dprr_mpi.data.readers import formats, paths
 from dprr_mpi.data.readers.libsvm import LibsvmSource
 from dprr_mpi.data.readers.lines import TextFile
@@ -111,11 +112,10 @@ def _read_field(
 ) -> Array:
     """From a file of its own. `seen` gets its format, and `tables` the file if it is one."""
     if field != LABEL:
-        from dprr_mpi.data.columns.label_cells import DECODERS
-
-        as_numbers = Needs(numeric_labels=True, missing_labels=True, edition=needs.edition)
-        numbers = _read_field(LABEL, path, settings, as_numbers, seen, tables)
-        return DECODERS[field].from_array(numbers, needs, str(path))
+        decoder = DECODERS[field]
+        as_cells = Needs(decoder.is_numeric, missing_labels=True, edition=needs.edition)
+        cells = _read_field(LABEL, path, settings, as_cells, seen, tables)
+        return decoder.from_array(cells, needs, str(path))
     needs = needs._replace(optional_labels=False, labels_only=True, categorical=None)
     needs = needs._replace(features=None, columns=None, encoding=None, partition=())
     kind = formats.format_of(path, settings.encoding, single_column=True)
@@ -181,7 +181,8 @@ def _reader(path: Path, kind: str, settings: FileSettings, needs: Needs) -> Sour
     given = {"label": settings.label, "exclude": settings.exclude, "categorical": needs.categorical}
     for field in FIELDS[1:]:
         if (key := getattr(settings, field)) and needs.reads(field):
-            raise InputError(f"{flag(field)} {key}: for LIBSVM data, name a file of {field}s")
+            noun = DECODERS[field].noun
+            raise InputError(f"{flag(field)} {key}: for LIBSVM data, name a file of {noun}s")
     for setting, value in given.items():
         if value is not None and needs.features is None:
             raise InputError(

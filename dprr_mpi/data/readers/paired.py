@@ -6,9 +6,10 @@ import numpy as np
 
 from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.errors import InputError
+from dprr_mpi.data.columns.fields import DECODERS
 from dprr_mpi.data.labels import as_text
 from dprr_mpi.data.partition import even_share
-from dprr_mpi.data.source import LABEL, Block, Source
+from dprr_mpi.data.source import LABEL, OFFSETS, Block, Relay, Source
 
 MOST_KEYS = 2  # columns that are compared, each at the cost of a scan
 
@@ -34,47 +35,41 @@ def check_keys(features: Source, other: Source) -> None:
             features.notes.append(problem)
 
 
-class PairedSource(Source):
+class PairedSource(Relay):
     def __init__(self, features: Source, fields: dict[str, Array]) -> None:
-        super().__init__(features.name)
-        self._features, self.size, self.count = features, features.size, features.count
+        super().__init__(features.name, features)
+        self.size, self.count = features.size, features.count
         self.notes, self.formats = features.notes, features.formats
         self.index_ranges = features.index_ranges
-        self.adopt_columns(features)
         rows = self.count or sum(block.size for block in features.blocks())
         self.labelled = features.labelled or LABEL in fields
         self._fields = {name: self._fitting(name, array, rows) for name, array in fields.items()}
 
     def _fitting(self, field: str, array: Array, rows: int) -> Array:
+        if field in OFFSETS and not array.ndim:
+            return np.full(rows, array)
         if array.shape == (rows + 1,) and self.size and as_text(array[:1])[0] == "0":
             note = f"{self.name}: took its second file's first line, 0, for pandas' header"
             self.notes.append(note)
             return array[1:]
         if array.size != rows or (rows and rows not in array.shape):
-            raise InputError(f"{self.name}: {rows} rows, but {field}s of shape {array.shape}")
+            found = f"{DECODERS[field].noun}s of shape {array.shape}"
+            raise InputError(f"{self.name}: {rows} rows, but {found}")
         return array.reshape(-1)
 
-    @property
-    def categorical(self) -> set[int]:
-        return self._features.categorical
-
-    def select(self, columns: tuple[str, ...]) -> None:
-        self._features.select(columns)
-        self.columns, self.positions = columns, self._features.positions
-
     def blocks(self) -> Iterator[Block]:
-        return self._paired(self._features.blocks(), 0)
+        return self._paired(self._model.blocks(), 0)
 
     def divides(self, shares: int) -> bool:
-        return self.count is not None and self._features.divides(shares)
+        return self.count is not None and self._model.divides(shares)
 
     def share(self, number: int, shares: int) -> Iterator[Block]:
         first = even_share(self.count or 0, number, shares).start
-        return self._paired(self._features.share(number, shares), first)
+        return self._paired(self._model.share(number, shares), first)
 
     def _paired(self, blocks: Iterator[Block], first: int) -> Iterator[Block]:
         for block in blocks:
-            self.done = self._features.done
+            self.done = self._model.done
             rows = slice(first, first + block.size)
             fields = {name: array[rows].take for name, array in self._fields.items()}
             yield block._replace(fields={**block.fields, **fields})

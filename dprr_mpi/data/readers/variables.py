@@ -9,8 +9,8 @@ from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.common.wording import listing
-from dprr_mpi.data.columns import label_cells
 from dprr_mpi.data.columns.choice import LABEL_NAMES
+from dprr_mpi.data.columns.fields import DECODERS
 from dprr_mpi.data.readers import hdf5, matlab, numpy_files
 from dprr_mpi.data.readers.matrices import Matrix, MatrixSource
 from dprr_mpi.data.source import FIELDS, LABEL, Needs, Source
@@ -76,7 +76,7 @@ def read_label_array(path: Path, kind: str, needs: Needs) -> Array:
 def _as_field(field: str, path: Path, matrix: Matrix, needs: Needs) -> Array:
     values = matrix.whole()
     values = values.toarray() if hasattr(values, "toarray") else values
-    return label_cells.DECODERS[field].from_array(values, needs, str(path))
+    return DECODERS[field].from_array(values, needs, str(path))
 
 
 def _named(variables: dict[str, Matrix], names: tuple[str, ...]) -> list[str]:

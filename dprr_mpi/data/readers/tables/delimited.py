@@ -21,7 +21,7 @@ from dprr_mpi.data.readers.tables.dialect import LONGEST_LINE, clean, decimal_ma
 from dprr_mpi.data.readers.tables.header import looks_like_units
 from dprr_mpi.data.readers.tables.source import Batch, TableSource
 from dprr_mpi.data.readers.tables.totals import calls_itself_a_total
-from dprr_mpi.data.source import FIRST_EDITION, LABEL, Needs
+from dprr_mpi.data.source import FIRST_EDITION, Needs
 from dprr_mpi.kernels.records import AS_DATES, AS_NUMBERS, IS_DATE, Records, WrongWidth
 
 # A wide table needs larger chunks, since each column of each has a fixed cost.
@@ -47,9 +47,7 @@ class DelimitedSource(TableSource):
         self.choose(names, len(self._used), settings, needs)
 
         numeric = [k for k in self.positions if k not in self._coded]
-        numeric += [
-            k for name, k in self.field_columns.items() if name != LABEL or needs.numeric_labels
-        ]
+        numeric += self.numeric_fields
         numeric = [self._used[k] for k in numeric if k < self.stored_width]
         if names and needs.edition != FIRST_EDITION:
             self._refuse_units(numeric)

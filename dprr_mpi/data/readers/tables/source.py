@@ -11,9 +11,9 @@ from dprr_mpi.common.arrays import Array, Ints
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings
 from dprr_mpi.common.wording import listing
-from dprr_mpi.data.columns import label_cells
 from dprr_mpi.data.columns.cells import Cells, Column, Place
 from dprr_mpi.data.columns.choice import choose_columns, find_column, find_columns, plain_name
+from dprr_mpi.data.columns.fields import DECODERS
 from dprr_mpi.data.columns.numbers import is_gap
 from dprr_mpi.data.columns.objects import Spelling
 from dprr_mpi.data.labels import spell
@@ -74,6 +74,8 @@ class TableSource(Source):
         if settings.exclude:
             keys = settings.exclude.split(",")
             self.unmatched = {key for key in keys if find_column(key, names, width) is None}
+        if names:
+            self.field_names = {field: names[k] for field, k in self.field_columns.items()}
         self.label_column = self.field_columns.get(LABEL)
         self.labelled, self.width = self.label_column is not None, len(self.positions)
         if (label := self.label_column) is not None:
@@ -101,6 +103,15 @@ class TableSource(Source):
     @property
     def categorical(self) -> set[int]:
         return {k for k, column in enumerate(self.positions) if column in self._coded}
+
+    @property
+    def numeric_fields(self) -> list[int]:
+        """The columns of the fields that must be numbers."""
+        return [
+            column
+            for field, column in self.field_columns.items()
+            if (self._needs.numeric_labels if field == LABEL else DECODERS[field].is_numeric)
+        ]
 
     def select(self, columns: tuple[str, ...]) -> None:
         names, offered = self._names or [], set(self.positions)
@@ -148,7 +159,7 @@ class TableSource(Source):
         """Whether a model or a loss says so, whatever the file's types."""
         if column == self.label_column:
             return self._needs.numeric_labels
-        is_settled = self._needs.encoding is not None or column in self.field_columns.values()
+        is_settled = self._needs.encoding is not None or column in self.numeric_fields
         return is_settled and column not in self._coded
 
     def batches(self, share: tuple[int, int] | None) -> Iterator[Batch]:
@@ -214,7 +225,7 @@ class _Decoded:
 
     def _decoded(self, name: str, column: Column, picks: Ints) -> Array:
         title = self._source.label_title if name == LABEL else ""
-        return label_cells.DECODERS[name].from_column(
+        return DECODERS[name].from_column(
             column, self._needs, lambda row: f"{self._batch.place(int(picks[row]))}{title}"
         )
 

@@ -1,0 +1,36 @@
+"""What is added to each row's margin: its offset, or the logarithm of its exposure."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dprr_mpi.common.arrays import Array, Floats
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.data.source import EXPOSURE, OFFSET, OFFSETS
+
+
+def offset_field(fields: Mapping[str, object]) -> str | None:
+    """Which of the two these fields have."""
+    found = [field for field in OFFSETS if fields.get(field) is not None]
+    if len(found) > 1:
+        raise InputError(
+            "--offset and --exposure both give the offset; pass one, with the logarithm of the "
+            "exposure added to the offset if you need both"
+        )
+    return found[0] if found else None
+
+
+def offsets_of(fields: Mapping[str, Array]) -> Floats | None:
+    return np.log(fields[EXPOSURE]) if offset_field(fields) == EXPOSURE else fields.get(OFFSET)
+
+
+def check_as_trained(name: str, given: str | None, trained: str | None) -> None:
+    """New rows have an offset, in either form, if and only if the training rows had one."""
+    if trained and not given:
+        neutral = "1 gives the rate" if trained == EXPOSURE else "0 leaves it out"
+        raise InputError(
+            f"{name}: the model was trained with an {trained}, and these rows have none; pass "
+            f"--{trained}, or in Python {trained}= ({neutral})"
+        )
+    if given and not trained:
+        raise InputError(f"{name}: has an {given}, but the model was trained without one")
