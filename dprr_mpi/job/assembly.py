@@ -1,6 +1,7 @@
 """Puts the parts of a run together from its settings, and checks that all ranks agree on them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -23,9 +24,10 @@ from dprr_mpi.methods import find_method
 from dprr_mpi.methods.base import Method
 from dprr_mpi.methods.needs import EXACT_SUMS, FIXED, UNDIRECTED, check_needs
 from dprr_mpi.network.base import Network
-from dprr_mpi.network.neighbours import EXACT, make_exchange
+from dprr_mpi.network.neighbours import EXACT, Neighbours, make_exchange
 from dprr_mpi.network.topology.catalogue import check_room, make_schedule
 from dprr_mpi.problem.penalties.built_in import find_penalty
+from dprr_mpi.problem.problem import Problem
 from dprr_mpi.results.folder import load_result
 
 # May differ from host to host.
@@ -92,10 +94,11 @@ class Assembly(NamedTuple):
         """Return the method as before its first epoch. A trial gets one of its own."""
         method = self.method
         if trial:
-            method = type(method)(method.problem, method.mix, method.settings)
+            method = type(method)(method.problem, method._given_mix, method.settings)
         method.x = x.copy()
         method.step = step
         self.network.reset()
+        method._given_mix.reset(partial(Meter(self.network, method.problem, None).mean, x))
         method.problem.reset()
         method._insight().reset()
         return method
@@ -124,6 +127,17 @@ def _compared_objects(network: Network, custom: Custom) -> tuple[dict[str, Any],
     return first, notes
 
 
+def _plan_exchange(
+    network: Network, settings: Settings, kind: type[Method], rounds: str
+) -> Callable[[Problem], Neighbours]:
+    """Refuse now what cannot work, before the wait for the data."""
+    if settings.network.compress is None:
+        return lambda _: make_exchange(network, rounds)
+    from dprr_mpi.job.compressing import plan_compression
+
+    return plan_compression(network, settings, kind, rounds)
+
+
 def assemble(
     network: Network, settings: Settings, custom: Custom, watcher: Watcher = unwatched
 ) -> Assembly:
@@ -145,6 +159,8 @@ def assemble(
     network.schedule = schedule
     checksums: dict[str, Any] = {"schedule": schedule.sample.checksum()}
     agree(network, {"the schedule's checksum": checksums["schedule"]})
+    rounds = EXACT if EXACT_SUMS in kind.needs else settings.network.rounds or kind.rounds
+    exchange_for = _plan_exchange(network, settings, kind, rounds)
 
     checksums["objects"], notes = _compared_objects(network, custom)
     model = model or load()
@@ -153,13 +169,12 @@ def assemble(
     )
     if settings.model.lam == "cv" and (custom.penalty is not None or not model.problem.is_linear):
         raise InputError("--lam cv needs a linear model and a built-in penalty")
-    rounds = EXACT if EXACT_SUMS in kind.needs else settings.network.rounds or kind.rounds
     check_needs(settings.method.method, kind.needs, model.problem, schedule, rounds)
     if rounds.startswith("chebyshev:"):
         check_needs(f"--rounds {rounds}", (UNDIRECTED, FIXED), model.problem, schedule, rounds)
     if settings.method.gap:
         model.problem.check_has_gap()
-    method = kind(model.problem, make_exchange(network, rounds), settings.method)
+    method = kind(model.problem, exchange_for(model.problem), settings.method)
     return Assembly(
         network, settings, custom, model, method, rounds, checksums | model.checksums, notes
     )

@@ -188,14 +188,15 @@ class Training:
         seconds = self.seconds | {"train": self.elapsed}
         shared = {"epoch": self.epoch, "baseline": self.baseline, "seconds": seconds}
         shared["ceiling"] = self.ceiling
-        parts = [*self._parts, self.insight]
+        exports = [part.export for part in (*self._parts, self.insight)]
+        exports.append(self.method._given_mix.export)
         return [
-            merged([State(shared, {"x_sum": x_sum}), *(part.export(k) for part in parts)])
+            merged([State(shared, {"x_sum": x_sum}), *(export(k) for export in exports)])
             for k, x_sum in enumerate(self.x_sum)
         ]
 
     def go_on_from(self, states: list[State]) -> None:
-        """Take all but the method's state, from each local agent's or from one for all."""
+        """Take all state but the method's and the links', from each local agent's or from one."""
         shared = states[0].numbers
         self.epoch = shared["epoch"]
         self.baseline = shared["baseline"]
@@ -208,3 +209,4 @@ class Training:
         self.go_on_from(states)
         self.ceiling = states[0].numbers.get("ceiling", math.inf)
         self.insight.restore(states)
+        self.method._given_mix.restore(states)

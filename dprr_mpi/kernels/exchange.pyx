@@ -49,6 +49,23 @@ def combine_received(double[::1] x, double own, const double[:, ::1] inbox,
     combine(&x[0], &x[0], own, &inbox[0, 0], &slot[0], &weight[0], weight.shape[0], x.shape[0])
 
 
+cdef class Packer:
+    """Writes one rank's messages of a round, each of `length` doubles, in place of x itself. It
+    then reads its neighbours' and updates x. Messages lie in the order of the rank's links."""
+
+    cdef void write(self, int64_t graph, const double *x, double *outbox) noexcept nogil:
+        pass
+
+    cdef void read(self, int64_t graph, const double *inbox, double *x) noexcept nogil:
+        pass
+
+    def fill(self, int64_t graph, const double[::1] x, double[:, ::1] outbox):
+        self.write(graph, &x[0], &outbox[0, 0])
+
+    def apply(self, int64_t graph, const double[:, ::1] inbox, double[::1] x):
+        self.read(graph, &inbox[0, 0], &x[0])
+
+
 cdef class Bells:
     """One rank's way to wait, and to wake others. Until it is attached, it only yields."""
 
@@ -82,10 +99,11 @@ cdef class CompiledRounds:
     cdef int64_t handle_size, status_size, first_tag, tags, spins
     cdef const double[::1] own, weight
     cdef const int64_t[::1] source_start, source, target_start, target, slot
-    cdef double[::1] inbox, x
+    cdef double[::1] inbox, outbox, x
     cdef unsigned char[::1] requests, statuses
-    cdef int64_t degree, graph, end
+    cdef int64_t degree, graph, end, length
     cdef Bells bells
+    cdef Packer packer
     cdef int posted
     cdef bint merging
     cdef readonly int64_t clock
@@ -96,7 +114,7 @@ cdef class CompiledRounds:
         self.comm, self.datatype = library.comm, library.datatype
         self.handle_size, self.status_size = library.handle_size, library.status_size
         self.first_tag, self.tags, self.spins = tags.start, len(tags), spins
-        self.inbox = np.empty(0)
+        self.inbox = self.outbox = np.empty(0)
 
     def use(self, links):
         """Take the links of the graphs that the next rounds will use."""
@@ -109,16 +127,21 @@ cdef class CompiledRounds:
         self.requests = np.zeros(2 * self.degree * self.handle_size, np.uint8)
         self.statuses = np.zeros(2 * self.degree * self.status_size, np.uint8)
 
-    def begin(self, double[::1] x, int64_t clock, int64_t graph, int64_t rounds, bint merging):
+    def begin(self, double[::1] x, int64_t clock, int64_t graph, int64_t rounds, bint merging,
+              Packer packer):
         """Prepare to mix or merge x in place for `rounds` rounds, the first at `clock` on `graph`."""
-        if self.inbox.shape[0] < self.degree * x.shape[0]:
-            self.inbox = np.empty(self.degree * x.shape[0])
+        self.packer = packer
+        self.length = x.shape[0] if packer is None else packer.length
+        if self.inbox.shape[0] < self.degree * self.length:
+            self.inbox = np.empty(self.degree * self.length)
+        if packer is not None and self.outbox.shape[0] < self.degree * self.length:
+            self.outbox = np.zeros(self.degree * self.length)
         self.x, self.clock, self.graph, self.end = x, clock, graph, clock + rounds
         self.merging = merging
 
     cdef inline int post(self, uintptr_t function, double *data, int64_t peer) noexcept nogil:
         cdef void *request = &self.requests[self.posted * self.handle_size]
-        cdef int count = <int>self.x.shape[0], tag = self.first_tag + self.clock % self.tags
+        cdef int count = <int>self.length, tag = self.first_tag + self.clock % self.tags
         self.posted += 1
         if self.handle_size == sizeof(int):
             return (<post_int>function)(data, count, <int>self.datatype, <int>peer, tag,
@@ -128,12 +151,24 @@ cdef class CompiledRounds:
 
     cdef inline void ring_sources(self) noexcept nogil:
         cdef int64_t k
-        if self.x.shape[0] > EAGER_DOUBLES:
+        if self.length > EAGER_DOUBLES:
             for k in range(self.source_start[self.graph], self.source_start[self.graph + 1]):
                 ring(&self.bells.waiter, self.source[k])
 
+    cdef inline int post_sends(self) noexcept nogil:
+        cdef int64_t first = self.target_start[self.graph], k
+        cdef double *message = &self.x[0]
+        cdef int error = 0
+        if self.packer is not None:
+            self.packer.write(self.graph, &self.x[0], &self.outbox[0])
+        for k in range(self.target_start[self.graph + 1] - first):
+            if self.packer is not None:
+                message = &self.outbox[k * self.length]
+            error |= self.post(self.isend, message, self.target[first + k])
+        return error
+
     cdef int loop(self, double seconds, int *error) noexcept nogil:
-        cdef int64_t n = self.x.shape[0], polls = 0, waited, g, k, first, degree
+        cdef int64_t n = self.length, polls = 0, waited, g, k, first, degree
         cdef double deadline = 0
         cdef int done
         while self.clock < self.end:
@@ -143,8 +178,7 @@ cdef class CompiledRounds:
             if not self.posted:
                 for k in range(degree):
                     error[0] |= self.post(self.irecv, &self.inbox[k * n], self.source[first + k])
-                for k in range(self.target_start[g], self.target_start[g + 1]):
-                    error[0] |= self.post(self.isend, &self.x[0], self.target[k])
+                error[0] |= self.post_sends()
                 for k in range(self.target_start[g], self.target_start[g + 1]):
                     ring(&self.bells.waiter, self.target[k])
                 self.ring_sources()
@@ -167,7 +201,9 @@ cdef class CompiledRounds:
                         return False
             if error[0]:
                 return False
-            if self.merging:
+            if self.packer is not None:
+                self.packer.read(g, &self.inbox[0], &self.x[0])
+            elif self.merging:
                 merge(&self.x[0], &self.x[0], &self.inbox[0], &self.slot[0], degree, n)
             else:
                 combine(&self.x[0], &self.x[0], self.own[g], &self.inbox[0], &self.slot[0],

@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from types import SimpleNamespace
 from typing import ClassVar
 
@@ -12,7 +13,8 @@ from dprr_mpi.common.arrays import Floats, Order
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import MethodSettings
 from dprr_mpi.kernels import draws
-from dprr_mpi.methods.insight import Insight
+from dprr_mpi.methods.insight import Insight, declared_arrays
+from dprr_mpi.network.neighbours import Neighbours
 from dprr_mpi.network.topology.schedule import Schedule
 from dprr_mpi.problem.problem import Problem
 
@@ -35,10 +37,9 @@ class Method(ABC):
     x: Floats
     step: float
 
-    def __init__(
-        self, problem: Problem, mix: Callable[[Floats, int], None], settings: MethodSettings
-    ) -> None:
+    def __init__(self, problem: Problem, mix: Neighbours, settings: MethodSettings) -> None:
         self.problem, self.mix, self.settings = problem, mix, settings
+        self._given_mix = mix  # a subclass may wrap `mix`
 
     @abstractmethod
     def epoch(self, t: int) -> None:
@@ -99,5 +100,6 @@ class Method(ABC):
 def do_epoch(method: Method, t: int) -> None:
     """Not a part of Method, whose other names belong to its users."""
     method.problem.begin_epoch(t, method.x)
-    method.epoch(t)
+    with method._given_mix.epoch(partial(declared_arrays, method)):
+        method.epoch(t)
     method.problem.end_epoch(method.x)

@@ -45,7 +45,7 @@ class GtSaga(StochasticMethod):
         x, y = both[:, 0], both[:, 1]
         for picks in self.batches(t):
             move = gamma * y
-            self.mix(both, t)
+            self.mix.mix_as("x and y", both, t)
             x -= move
             self.x[:] = x
             estimate = self.problem.subgradient(self.x)

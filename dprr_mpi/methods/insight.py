@@ -26,6 +26,10 @@ class Report(NamedTuple):
     riders: Floats | None  # the totals of what `carry` was given, if they are known
 
 
+def declared_arrays(method: "Method") -> dict[str, Array]:
+    return {name: attrgetter(name)(method) for name in ("x", *method.state)}
+
+
 class Insight:
     """This one knows only the arrays that the method declares as its `state`."""
 
@@ -49,8 +53,7 @@ class Insight:
         return None
 
     def _arrays(self) -> dict[str, Array]:
-        names = ("x", *self._method.state)
-        return {f"method.{name}": attrgetter(name)(self._method) for name in names}
+        return {f"method.{name}": array for name, array in declared_arrays(self._method).items()}
 
     def reset(self) -> None:
         self._method.setup()

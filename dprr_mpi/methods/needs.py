@@ -10,6 +10,7 @@ from dprr_mpi.problem.problem import Problem
 
 LINEAR, SUBGRADIENT = "linear model", "subgradient"
 EXACT_SUMS = "exact sums"  # the method gets them whatever --rounds says
+WHOLE_MESSAGES = "whole messages"  # job/compressing.py refuses --compress
 FIXED, UNDIRECTED, DOUBLY_STOCHASTIC = "fixed graph", "undirected graph", "doubly stochastic"
 
 _REFUSALS = {
@@ -32,6 +33,7 @@ def check_needs(
     is_exact = schedule.agents == 1 or rounds == EXACT
     is_met = {
         EXACT_SUMS: True,
+        WHOLE_MESSAGES: True,
         LINEAR: problem.is_linear,
         SUBGRADIENT: problem.penalty.has_subgradient,
         FIXED: is_exact or schedule.period == 1,

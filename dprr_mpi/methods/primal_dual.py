@@ -7,7 +7,6 @@ import numpy as np
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.methods.base import Method
 from dprr_mpi.methods.needs import FIXED, UNDIRECTED
-from dprr_mpi.network.neighbours import Neighbours
 
 # The share of its bound that an automatic step takes, since L is estimated from below.
 SAFETY = 0.9
@@ -21,7 +20,6 @@ class PrimalDual(Method):
     deterministic = True
     state: ClassVar[tuple[str, ...]] = ("dual",)
     needs = (UNDIRECTED, FIXED)
-    mix: Neighbours
 
     def setup(self) -> None:
         self.dual = np.zeros(self.x.shape)

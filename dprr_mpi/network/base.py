@@ -17,7 +17,9 @@ from dprr_mpi.network.topology.routes import Route, tree_route
 from dprr_mpi.network.topology.schedule import Schedule
 
 if TYPE_CHECKING:
+    from dprr_mpi.kernels.compression import CopyPacker
     from dprr_mpi.network.clocks import Clocks
+    from dprr_mpi.network.copies import Copies
     from dprr_mpi.network.topology.routing import Router
 
 T = TypeVar("T")
@@ -33,6 +35,10 @@ def as_bits(masks: Array) -> Floats:
 
 def from_bits(bits: Floats, count: int) -> Array:
     return np.unpackbits(bits.view(np.uint8), count=count).view(bool)
+
+
+def message_bytes(x: Floats, packer: "CopyPacker | None") -> int:
+    return x.itemsize * (packer.length if packer else int(x.shape[1]))
 
 
 class Network(Group, ABC):
@@ -87,22 +93,27 @@ class Network(Group, ABC):
         """Keep `clocks` from now on, as if the agents had the links of this --link."""
         raise InputError("--link is for the simulator; ranks have real links, which probe measures")
 
-    def mix(self, x: Floats, rounds: int) -> None:
-        """Do `rounds` rounds of x_j = sum_l A(clock)[j, l] x_l, in place on [local agents, ...]."""
-        start = perf_counter()
+    def as_rows(self, x: Floats) -> Floats:
+        """Return a view of [local agents, ...] that the kernels can trust."""
         if x.dtype != np.float64 or not x.flags.c_contiguous or len(x) != len(self.agents):
             raise ValueError("mix takes a contiguous float64 array with one row per local agent")
-        x = x.reshape(len(x), -1)
+        return x.reshape(len(x), -1)
+
+    def mix(self, x: Floats, rounds: int, copies: "Copies | None" = None) -> None:
+        """Do `rounds` rounds of x_j = sum_l A(clock)[j, l] x_l, in place on [local agents, ...].
+        With the links' `copies` of x, the messages are compressed."""
+        start = perf_counter()
+        x = self.as_rows(x)
         while rounds > 0:
             graphs, first, count = self.schedule.block(self.clock)
             if graphs is not self._graphs:
                 self._graphs = graphs
                 self._use(graphs)
             count = min(count, rounds)
-            self._exchange(x, first, count)
-            self.bytes_sent += (graphs.messages(first + count) - graphs.messages(first)) * x[
-                0
-            ].nbytes
+            packer = copies.packer(graphs) if copies else None
+            self._exchange(x, first, count, packer)
+            messages = graphs.messages(first + count) - graphs.messages(first)
+            self.bytes_sent += messages * message_bytes(x, packer)
             self.clock += count
             rounds -= count
         self.seconds += perf_counter() - start
@@ -136,7 +147,7 @@ class Network(Group, ABC):
         """Prepare for rounds on these graphs."""
 
     @abstractmethod
-    def _exchange(self, x: Floats, first: int, rounds: int) -> None:
+    def _exchange(self, x: Floats, first: int, rounds: int, packer: "CopyPacker | None") -> None:
         """Mix from graph `first` on."""
 
     def gather(self, values: Sequence[T]) -> list[T]:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from time import monotonic
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from mpi4py import MPI
 
@@ -19,6 +19,9 @@ from dprr_mpi.network.rounds import Rounds
 from dprr_mpi.network.topology.graphs import Graphs
 from dprr_mpi.network.topology.routes import Route
 from dprr_mpi.network.tree import Tree
+
+if TYPE_CHECKING:
+    from dprr_mpi.kernels.compression import CopyPacker
 
 T = TypeVar("T")
 Communicator = MPI.Comm
@@ -72,8 +75,8 @@ class MpiNetwork(Network):
     def _use(self, graphs: Graphs) -> None:
         self._rounds.use(graphs.links(self.agents.start))
 
-    def _exchange(self, x: Floats, first: int, rounds: int) -> None:
-        self._rounds.run(x[0], self.clock, first, rounds, False, "in round {}".format)
+    def _exchange(self, x: Floats, first: int, rounds: int, packer: "CopyPacker | None") -> None:
+        self._rounds.run(x[0], self.clock, first, rounds, False, "in round {}".format, packer)
 
     @property
     def _moment(self) -> str:

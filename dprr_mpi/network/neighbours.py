@@ -1,18 +1,24 @@
 """How a method reaches the other agents: only along the links of each round's graph."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
 from dprr_mpi.common.arrays import Array, Floats
+from dprr_mpi.common.state import State
 from dprr_mpi.network.base import Network, as_bits, from_bits
 from dprr_mpi.network.topology.rounds import MOST_ROUNDS, Rule, make_rule
 
 EXACT = "exact"
 
+Held = Callable[[], Mapping[str, Array]]  # a method's x and state, by name
+
 
 class Neighbours(ABC):
-    """An exchange. Calling it mixes [local agents, ...] in place, as epoch t does."""
+    """An exchange. Calling it mixes [local agents, ...] in place, as epoch t does. Only one that
+    compresses has state, or cares which vector it is given."""
 
     def __init__(self, network: Network) -> None:
         self._network = network
@@ -24,6 +30,23 @@ class Neighbours(ABC):
     @abstractmethod
     def lowest_eigenvalue(self) -> float:
         """A bound from below, for a whole exchange on a fixed undirected graph."""
+
+    def mix_as(self, name: str, x: Floats, t: int) -> None:
+        """For a vector that is exchanged often, but is no array of the method's state."""
+        self(x, t)
+
+    def epoch(self, held: Held) -> AbstractContextManager[None]:
+        """Surrounds each of the method's epochs."""
+        return nullcontext()
+
+    def reset(self, mean_start: Callable[[], Floats]) -> None:  # noqa: B027
+        """Become as before the first epoch. `mean_start` finds the agents' mean iterate."""
+
+    def export(self, k: int) -> State:
+        return State({}, {})
+
+    def restore(self, states: list[State]) -> None:  # noqa: B027
+        """Take the local agents' states."""
 
 
 class Gossip(Neighbours):

@@ -1,12 +1,14 @@
 """The round loop in plain mpi4py, for libraries whose functions cannot be looked up."""
 
+from collections.abc import Iterable
+from itertools import repeat
 from time import monotonic
 
 import numpy as np
 from mpi4py import MPI
 
 from dprr_mpi.common.arrays import Floats
-from dprr_mpi.kernels.exchange import Bells, combine_received
+from dprr_mpi.kernels.exchange import Bells, Packer, combine_received
 from dprr_mpi.network.topology.graphs import Links
 
 
@@ -21,8 +23,11 @@ class PlainRounds:
     def use(self, links: Links) -> None:
         self._links = links
 
-    def begin(self, x: Floats, clock: int, graph: int, rounds: int, merging: bool) -> None:
-        self._x, self._inbox = x, np.empty((self._links.degree, len(x)))
+    def begin(
+        self, x: Floats, clock: int, graph: int, rounds: int, merging: bool, packer: Packer | None
+    ) -> None:
+        self._x, self._packer = x, packer
+        self._inbox = np.empty((self._links.degree, packer.length if packer else len(x)))
         self.clock, self._graph, self._end = clock, graph, clock + rounds
         self._merging = merging
 
@@ -39,7 +44,9 @@ class PlainRounds:
             self._requests = []
             self._bells.ring(links.source[sources])
             weights = links.weight[sources]
-            if self._merging:
+            if self._packer:
+                self._packer.apply(self._graph, self._inbox, self._x)
+            elif self._merging:
                 for received in self._inbox[: len(weights)]:
                     self._x.view(np.uint64)[:] |= received.view(np.uint64)
             else:
@@ -53,9 +60,16 @@ class PlainRounds:
         for buffer, source in zip(self._inbox, sources, strict=False):
             self._requests.append(self._comm.Irecv(buffer, source, tag))
         targets = self._links.target[self._links.targets(self._graph)].tolist()
-        for target in targets:
-            self._requests.append(self._comm.Isend(self._x, target, tag))
+        for message, target in zip(self._messages(), targets, strict=False):
+            self._requests.append(self._comm.Isend(message, target, tag))
         self._bells.ring(targets + sources)
+
+    def _messages(self) -> Iterable[Floats]:
+        if not self._packer:
+            return repeat(self._x)
+        outbox = np.zeros(self._inbox.shape)  # the requests keep it alive
+        self._packer.fill(self._graph, self._x, outbox)
+        return outbox
 
     def release(self) -> list[MPI.Request]:
         requests, self._requests = self._requests, []

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.errors import InputError
-from dprr_mpi.kernels.exchange import CompiledRounds
+from dprr_mpi.kernels.exchange import CompiledRounds, Packer
 from dprr_mpi.network.channel import LISTEN_EVERY, Channel, Wait
 from dprr_mpi.network.library import find_library
 from dprr_mpi.network.plain import PlainRounds
@@ -42,6 +42,7 @@ class Rounds:
         rounds: int,
         merging: bool,
         what: Callable[[int], str],
+        packer: Packer | None = None,
     ) -> None:
         """Mix x from graph `first` on. `what` describes a round that does not finish."""
         if len(x) > MOST_NUMBERS:
@@ -50,7 +51,7 @@ class Rounds:
                 f"{MOST_NUMBERS:,}: use a smaller model"
             )
         loop = self._loop
-        loop.begin(x, clock, first, rounds, merging)
+        loop.begin(x, clock, first, rounds, merging, packer)
         seen = -1
         try:
             while not loop.advance(LISTEN_EVERY):

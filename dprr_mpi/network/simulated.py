@@ -11,12 +11,13 @@ from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import MOST_AGENTS
 from dprr_mpi.kernels.mixing import Mixer, add_along
-from dprr_mpi.network.base import Network
+from dprr_mpi.network.base import Network, message_bytes
 from dprr_mpi.network.topology.graphs import Graphs
 from dprr_mpi.network.topology.routes import Route
 
 if TYPE_CHECKING:
     from dprr_mpi.kernels.arrivals import Wires
+    from dprr_mpi.kernels.compression import CopyPacker
 
 T = TypeVar("T")
 
@@ -46,11 +47,14 @@ class SimulatedNetwork(Network):
     def _passing(self) -> "AbstractContextManager[Sequence[Wires]]":
         return self.clocks.passing() if self.clocks else nullcontext(())
 
-    def _exchange(self, x: Floats, first: int, rounds: int) -> None:
+    def _exchange(self, x: Floats, first: int, rounds: int, packer: "CopyPacker | None") -> None:
+        if packer:
+            packer.mix(x, first, rounds)  # work that ranks do too, so its time counts
         with self._passing() as each:
-            self._mixer.mix(x, first, rounds)
+            if not packer:
+                self._mixer.mix(x, first, rounds)
             for wires in each:
-                wires.run(*self._mixing.by_sender, first, rounds, x[0].nbytes)
+                wires.run(*self._mixing.by_sender, first, rounds, message_bytes(x, packer))
 
     def _follow(self, route: Route, values: Floats, merging: bool, clock: int | None) -> Floats:
         with self._passing() as each:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dprr_mpi.common.arrays import Ints
 from dprr_mpi.kernels import draws
 from dprr_mpi.network.topology.graphs import Graphs
 from dprr_mpi.network.topology.spectrum import Spectrum, find_spectrum
@@ -45,10 +46,22 @@ class Schedule:
         """Return the links of at least that many rounds, without weighing each round's."""
         return Window(self.span(clock, rounds), 0, clock)
 
+    def possible_arcs(self, most: int) -> tuple[Ints, Ints] | None:
+        """Return the sources and targets of all arcs that a round may have, each once, or None if
+        an agent may have more than `most` neighbours. Graphs that never repeat may have any."""
+        if self.agents - 1 > most:
+            return None
+        source, target = np.nonzero(~np.eye(self.agents, dtype=bool))
+        return source, target
+
     @property
     def sample(self) -> Graphs:
         """One period, or the first rounds."""
         return self.block(0)[0]
+
+    def _distinct(self, source: Ints, target: Ints) -> tuple[Ints, Ints]:
+        keys = np.unique(source * self.agents + target, return_counts=True)[0]
+        return keys // self.agents, keys % self.agents
 
     @cached_property
     def directed(self) -> bool:
@@ -73,6 +86,13 @@ class Periodic(Schedule):
 
     def window(self, clock: int, rounds: int) -> Window:
         return Window(self._graphs, clock % self._graphs.count, clock)
+
+    def possible_arcs(self, most: int) -> tuple[Ints, Ints] | None:
+        source, target = self._graphs.source, self._graphs.target
+        both_ways = self._distinct(np.append(source, target), np.append(target, source))
+        if np.bincount(both_ways[0]).max(initial=0) > most:
+            return None
+        return self._distinct(source, target)
 
 
 class Drawn(Schedule):
@@ -118,3 +138,9 @@ class FailingLinks(Drawn):
     def window(self, clock: int, rounds: int) -> Window:
         graphs, first, *_ = self._intact.window(clock, rounds)
         return Window(self._balanced(graphs), first, clock, self._key, self._rate)
+
+    def possible_arcs(self, most: int) -> tuple[Ints, Ints] | None:
+        if (arcs := self._intact.possible_arcs(most)) is None:
+            return None
+        source, target = arcs
+        return self._distinct(np.append(source, target), np.append(target, source))

@@ -1,0 +1,54 @@
+"""Whether a run can have --compress, and the exchange that it then gets."""
+
+from collections.abc import Callable
+
+from dprr_mpi.common.compressors import parse_compressor
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import Settings, checked
+from dprr_mpi.methods.base import Method
+from dprr_mpi.methods.needs import EXACT_SUMS, WHOLE_MESSAGES
+from dprr_mpi.network.base import Network
+from dprr_mpi.network.compressed import CompressedGossip
+from dprr_mpi.network.copies import ArcTable
+from dprr_mpi.network.neighbours import Neighbours, make_exchange
+from dprr_mpi.network.topology.rounds import make_rule
+from dprr_mpi.problem.problem import Problem
+
+MOST_NEIGHBOURS = 64  # that an agent ever has
+
+
+def plan_compression(
+    network: Network, settings: Settings, kind: type[Method], rounds: str
+) -> Callable[[Problem], Neighbours]:
+    """Return what makes the exchange, once the data is loaded."""
+    compressor = checked("--compress", parse_compressor, settings.network.compress)
+    schedule = network.schedule
+
+    def refusal(cause: str) -> InputError:
+        return InputError(f"--compress {compressor} does not work with {cause}")
+
+    for need in (EXACT_SUMS, WHOLE_MESSAGES):
+        if need in kind.needs:
+            raise refusal(f"{settings.method.method}, which needs {need}; use dpg-rr, for one")
+    if rounds != "linear" and not rounds.isdigit():
+        raise refusal(
+            f"--rounds {rounds}, whose accuracy holds only for whole messages; use --rounds "
+            "linear or a number"
+        )
+    if network.size == 1:
+        return lambda _: make_exchange(network, rounds)
+    if schedule.push_sum:
+        raise refusal(
+            "one-way links that average by push-sum, whose messages never settle; use an "
+            "undirected --topology, or exponential"
+        )
+    if (arcs := schedule.possible_arcs(MOST_NEIGHBOURS)) is None:
+        raise refusal(
+            f"this schedule: an agent may meet more than {MOST_NEIGHBOURS} neighbours, and keeps "
+            "two copies of the model for each; use a --topology such as periodic or grid"
+        )
+    table = ArcTable(*arcs, network.agents, network.size, compressor.gain)
+    rule = make_rule(rounds, schedule)
+    return lambda problem: CompressedGossip(
+        network, rule, compressor, table, problem.width, getattr(problem, "statistics", 0)
+    )
