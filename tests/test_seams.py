@@ -111,7 +111,8 @@ def test_a_penalty_has_the_prox_threshold_and_dual_of_its_values(name, v, other,
         assert all(penalty.value(u) >= penalty.value(p) + slope @ (u - p) - 1e-10 for u in nearby)
 
     held = v.copy()
-    held[penalty.free] = 0
+    held[penalty.leaves_alone(7)] = 0
+    assert (p == v)[penalty.leaves_alone(7)].all()
     for share, conjugate in penalty.dual_points(v):
         assert all(conjugate >= -share * held @ u - penalty.value(u) - 1e-10 for u in nearby)
     if penalty.has_dual:  # the gap closes where the gradient balances the penalty

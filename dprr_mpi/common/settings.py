@@ -217,7 +217,7 @@ class NetworkSettings:
     )
     drop_rate: float = option(0.0, values.below_one, "P", "chance that a link fails in a round")
     compress: str | None = option(
-        None, values.text, "HOW", "lighter messages: float32, 8bit, 4bit or top:FRACTION"
+        None, values.compress, "HOW", "lighter messages: float32, 8bit, 4bit or top:FRACTION"
     )
 
 

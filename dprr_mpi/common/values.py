@@ -148,6 +148,12 @@ def latency(value: Any) -> str:
     return str(value)
 
 
+def compress(value: Any) -> str:
+    from dprr_mpi.common.compressors import parse_compressor
+
+    return str(parse_compressor(value))
+
+
 def encoding(value: Any) -> str:
     try:
         b"\0\0\0\0".decode(text(value))

@@ -42,7 +42,7 @@ def _without_free_gradient(problem: "LinearProblem", slopes: list[Floats]) -> li
     from dprr_mpi.kernels.quadratic import solve_semidefinite
 
     group, loss = problem.group, problem.loss
-    view = problem.restricted(problem.with_unpenalised(problem.penalty.free))
+    view = problem.restricted(problem.with_unpenalised(problem.free_weights()))
     parts = [
         loss.pliancy(shard, some, view.slots)
         for shard, some in zip(view.shards, slopes, strict=True)
@@ -62,7 +62,7 @@ def duality_gap(problem: "LinearProblem", x: Floats, pooled: Callable[[Floats], 
     anchors = problem.new_anchors()
     losses = problem.sums(problem.for_each_agent(x), None, anchors)
     slopes = list(map(problem.slopes, anchors))
-    if len(problem.penalty.free):
+    if len(problem.free_weights()):
         slopes = _without_free_gradient(problem, slopes)
     elif problem.width > problem.features:  # the same for an intercept alone, with less work
         slopes = loss.balanced(group, problem.shards, slopes)

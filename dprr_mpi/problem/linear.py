@@ -98,10 +98,10 @@ class LinearProblem(Problem):
     def check_has_gap(self) -> None:
         if not (self.loss.has_conjugate and self.penalty.has_dual):
             super().check_has_gap()
-        if len(self.penalty.free) > MOST_FREE:
+        if (free := len(self.free_weights())) > MOST_FREE:
             raise InputError(
                 f"--gap takes at most {MOST_FREE:,} unpenalised weights, and there are "
-                f"{len(self.penalty.free):,}; use --tol"
+                f"{free:,}; use --tol"
             )
 
     def duality_gap(self, x: Floats, pooled: Callable[[Floats], Floats]) -> float:

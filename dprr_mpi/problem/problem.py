@@ -56,6 +56,7 @@ class Problem(ABC):
     is_repeatable = True  # whether training sees the same terms as metrics do
     bounded_slope = False  # whether a step that is too long does bounded harm
     least = 0.0  # no x has a lower mean of the terms; 0 if that is not known
+    statistics = 0  # how many of the last entries are running statistics, which no step trains
     batch_cost = 0.0  # the nanoseconds that a pass spends on each batch, besides its arithmetic
     parts: Sequence[Part]
     curvature: Curvature
@@ -149,6 +150,10 @@ class Problem(ABC):
 
     def with_unpenalised(self, weights: Ints) -> Ints:
         return np.append(weights, np.arange(self.features, self.width))
+
+    def free_weights(self) -> Ints:
+        """Those of the penalty's entries that it leaves alone."""
+        return np.flatnonzero(self.penalty.leaves_alone(self.features))
 
     @abstractmethod
     def hessians(self, x: Floats, anchors: list[Floats], damping: float) -> Hessians:

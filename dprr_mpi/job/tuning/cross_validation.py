@@ -116,7 +116,7 @@ class _CrossValidation:
     def _start(self) -> dict[str, Array]:
         """The model with no penalised weights, and the least lam for which it is the optimum."""
         problem, x = self._problem, self._problem.origin.copy()
-        if len(free := problem.with_unpenalised(problem.penalty.free)):
+        if len(free := problem.with_unpenalised(problem.free_weights())):
             x[free] = self._solve(problem.restricted(free), x[free], 0.0, True, 30)[0]
         gradient = (
             self._network.sum(problem.gradient(problem.for_each_agent(x))) / self._network.size

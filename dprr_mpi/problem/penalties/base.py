@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from dprr_mpi.common.arrays import Floats, Ints
+from dprr_mpi.common.arrays import Array, Floats, Ints
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import ModelSettings
 
@@ -47,7 +47,10 @@ class BasePenalty(ABC):
     has_subgradient: bool
     has_dual: bool  # whether `dual_points` gives a gap that closes
     is_sparse: bool  # whether it holds weights at zero until their gradient has an `excess`
-    free: Ints  # the entries that it leaves alone, since their factor is 0
+
+    @abstractmethod
+    def leaves_alone(self, entries: int) -> Array:
+        """Return, for each of its entries, whether it has no hold on that one."""
 
     @abstractmethod
     def value(self, x: Floats) -> float:
@@ -75,7 +78,7 @@ class BasePenalty(ABC):
     @abstractmethod
     def dual_points(self, gradient: Floats) -> list[tuple[float, float]]:
         """Return factors s, each with the conjugate at -s gradient, which is finite there.
-        The gradient of the `free` entries is taken to be 0."""
+        The gradient of the entries that it leaves alone is taken to be 0."""
 
     @abstractmethod
     def entrywise(self) -> Entrywise | None:

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from dprr_mpi.common import values
-from dprr_mpi.common.arrays import Floats, Ints, inner
+from dprr_mpi.common.arrays import Array, Floats, Ints, inner
 from dprr_mpi.common.catalogue import find, whole
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import ModelSettings, checked
@@ -24,12 +24,8 @@ def _on(setting: Each, entries: Ints) -> Each:
     return setting[entries] if isinstance(setting, np.ndarray) else setting
 
 
-def _free(factors: Each) -> Ints:
-    return np.flatnonzero(factors == 0)
-
-
 def per_factor(values: Floats, factors: Each) -> Floats:
-    """Divide by the factors, with 0 for the free entries."""
+    """Divide by the factors, with 0 where they are 0."""
     return np.asarray(values / np.where(factors > 0, factors, math.inf))
 
 
@@ -50,7 +46,6 @@ class ElasticNet(NamedPenalty):
         self._l1, self._l2, self._factors = l1, l2, factors
         self._thresholds = l1 * factors
         self._ridges = l2 * factors
-        self.free = _free(factors)
         self.is_sparse = l1 > 0
         self.has_dual = l1 + l2 > 0
 
@@ -62,6 +57,9 @@ class ElasticNet(NamedPenalty):
     @classmethod
     def threshold_share(cls, settings: ModelSettings) -> float:
         return settings.l1_ratio
+
+    def leaves_alone(self, entries: int) -> Array:
+        return np.broadcast_to(self._thresholds + self._ridges == 0, entries)
 
     def value(self, x: Floats) -> float:
         scaled = self._factors * x
@@ -145,7 +143,6 @@ class GroupL1(NamedPenalty):
     def __init__(self, lam: float, sizes: Ints, factors: Each = 1.0) -> None:
         self._lam, self._factors = lam, factors
         self._thresholds = lam * factors
-        self.free = _free(factors)
         self._sizes = sizes
         self._starts = np.cumsum(sizes) - sizes
         self.is_sparse = self.has_dual = lam > 0
@@ -166,6 +163,9 @@ class GroupL1(NamedPenalty):
     @classmethod
     def threshold_share(cls, settings: ModelSettings) -> float:
         return 1.0
+
+    def leaves_alone(self, entries: int) -> Array:
+        return np.broadcast_to(self._thresholds == 0, entries)
 
     def _norms(self, x: Floats) -> Floats:
         """Each entry's group's norm."""
@@ -236,7 +236,6 @@ class Box(NamedPenalty):
         self._factors = factors
         self._lower = np.where(factors > 0, -math.inf if lower is None else lower, -math.inf)
         self._upper = np.where(factors > 0, math.inf if upper is None else upper, math.inf)
-        self.free = _free(factors)
 
     @classmethod
     def check(cls, settings: ModelSettings) -> None:
@@ -252,6 +251,9 @@ class Box(NamedPenalty):
     @classmethod
     def threshold_share(cls, settings: ModelSettings) -> float:
         return 0.0
+
+    def leaves_alone(self, entries: int) -> Array:
+        return np.broadcast_to(self._factors == 0, entries)
 
     def value(self, x: Floats) -> float:
         # A mean of feasible points can miss a bound by rounding.

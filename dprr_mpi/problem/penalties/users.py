@@ -6,7 +6,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from dprr_mpi.common.arrays import Floats, Ints
+from dprr_mpi.common.arrays import Array, Floats, Ints
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.problem.guard import check_finite, checked_array
 from dprr_mpi.problem.penalties.base import BasePenalty
@@ -30,12 +30,14 @@ class UsersPenalty(BasePenalty):
     """No more than its value and its prox is known, so it has no threshold and no dual."""
 
     has_dual = is_sparse = False
-    free = np.empty(0, np.int64)
 
     def __init__(self, penalty: Penalty) -> None:
         self._penalty: Any = penalty
         self.is_separable = self.takes_steps = bool(getattr(penalty, "separable", False))
         self.has_subgradient = hasattr(penalty, "subgradient")
+
+    def leaves_alone(self, entries: int) -> Array:
+        return np.zeros(entries, bool)
 
     def value(self, x: Floats) -> float:
         return float(self._penalty.value(x))
