@@ -17,10 +17,21 @@ class Compressor(NamedTuple):
         return names.get(self.bits, f"top:{self.fraction!r}")
 
     @property
+    def sends_every_entry(self) -> bool:
+        return self.bits > 0
+
+    @property
     def gain(self) -> float:
-        """The share of a link's weight that a round applies. An entry that is seldom sent acts on
-        a stale difference for many rounds, and would overshoot at the full weight."""
-        return 1.0 if self.bits else min(1.0, 6 * self.fraction)
+        """The share of a link's weight that a round may apply. An entry that is seldom sent acts on
+        a stale difference for many rounds. With three times the fraction, gossip on a star or a
+        complete graph no longer settles."""
+        return min(1.0, 2 * self.fraction)
+
+    @property
+    def longest_stride(self) -> float:
+        """How far a round may move a disagreement: 1 removes it, and 2 reverses it. Near 2 it
+        shrinks so little that a message's error outgrows it. The limits are from trials."""
+        return {32: 2.0, 8: 1.9, 4: 1.6, 0: 1.25}[self.bits]
 
 
 def parse_compressor(value: Any) -> Compressor:

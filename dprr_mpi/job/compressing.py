@@ -6,10 +6,10 @@ from dprr_mpi.common.compressors import parse_compressor
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import Settings, checked
 from dprr_mpi.methods.base import Method
-from dprr_mpi.methods.needs import EXACT_SUMS, WHOLE_MESSAGES
+from dprr_mpi.methods.needs import EVERY_ENTRY, EXACT_SUMS, WHOLE_MESSAGES
 from dprr_mpi.network.base import Network
 from dprr_mpi.network.compressed import CompressedGossip
-from dprr_mpi.network.copies import ArcTable
+from dprr_mpi.network.copies import ArcTable, safe_gain
 from dprr_mpi.network.neighbours import Neighbours, make_exchange
 from dprr_mpi.network.topology.rounds import make_rule
 from dprr_mpi.problem.problem import Problem
@@ -30,6 +30,8 @@ def plan_compression(
     for need in (EXACT_SUMS, WHOLE_MESSAGES):
         if need in kind.needs:
             raise refusal(f"{settings.method.method}, which needs {need}; use dpg-rr, for one")
+    if EVERY_ENTRY in kind.needs and not compressor.sends_every_entry:
+        raise refusal(f"{settings.method.method}, which needs {EVERY_ENTRY}; use 4bit or 8bit")
     if rounds != "linear" and not rounds.isdigit():
         raise refusal(
             f"--rounds {rounds}, whose accuracy holds only for whole messages; use --rounds "
@@ -47,7 +49,7 @@ def plan_compression(
             f"this schedule: an agent may meet more than {MOST_NEIGHBOURS} neighbours, and keeps "
             "two copies of the model for each; use a --topology such as periodic or grid"
         )
-    table = ArcTable(*arcs, network.agents, network.size, compressor.gain)
+    table = ArcTable(*arcs, network.agents, network.size, safe_gain(compressor, schedule))
     rule = make_rule(rounds, schedule)
     return lambda problem: CompressedGossip(
         network, rule, compressor, table, problem.width, getattr(problem, "statistics", 0)

@@ -1,4 +1,4 @@
-"""What a method may declare that it needs, and the one place that checks it."""
+"""What a method may declare that it needs, and the check of a run against that."""
 
 from collections.abc import Iterable
 
@@ -10,7 +10,8 @@ from dprr_mpi.problem.problem import Problem
 
 LINEAR, SUBGRADIENT = "linear model", "subgradient"
 EXACT_SUMS = "exact sums"  # the method gets them whatever --rounds says
-WHOLE_MESSAGES = "whole messages"  # job/compressing.py refuses --compress
+# job/compressing.py checks these: the first rules out --compress, and the second top:FRACTION.
+WHOLE_MESSAGES, EVERY_ENTRY = "whole messages", "every entry"
 FIXED, UNDIRECTED, DOUBLY_STOCHASTIC = "fixed graph", "undirected graph", "doubly stochastic"
 
 _REFUSALS = {
@@ -34,6 +35,7 @@ def check_needs(
     is_met = {
         EXACT_SUMS: True,
         WHOLE_MESSAGES: True,
+        EVERY_ENTRY: True,
         LINEAR: problem.is_linear,
         SUBGRADIENT: problem.penalty.has_subgradient,
         FIXED: is_exact or schedule.period == 1,

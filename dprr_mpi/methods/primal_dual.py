@@ -6,7 +6,7 @@ import numpy as np
 
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.methods.base import Method
-from dprr_mpi.methods.needs import FIXED, UNDIRECTED
+from dprr_mpi.methods.needs import EVERY_ENTRY, FIXED, UNDIRECTED
 
 # The share of its bound that an automatic step takes, since L is estimated from below.
 SAFETY = 0.9
@@ -19,7 +19,7 @@ class PrimalDual(Method):
     rounds = "1"
     deterministic = True
     state: ClassVar[tuple[str, ...]] = ("dual",)
-    needs = (UNDIRECTED, FIXED)
+    needs = (UNDIRECTED, FIXED, EVERY_ENTRY)  # U would add up a stale difference again and again
 
     def setup(self) -> None:
         self.dual = np.zeros(self.x.shape)

@@ -9,6 +9,7 @@ from dprr_mpi.common.arrays import Floats, Ints
 from dprr_mpi.common.compressors import Compressor
 from dprr_mpi.kernels.compression import Arcs, CopyPacker, packed_length
 from dprr_mpi.network.topology.graphs import Graphs
+from dprr_mpi.network.topology.schedule import Schedule
 
 
 class Format(NamedTuple):
@@ -33,6 +34,21 @@ class Format(NamedTuple):
     @property
     def saves_bytes(self) -> bool:
         return packed_length(self) < self.width
+
+
+def safe_gain(compressor: Compressor, schedule: Schedule) -> float:
+    """The share of each link's weight that a round applies.
+
+    A round's longest stride is the largest eigenvalue of I - A. That is at most what the two ends
+    of some link give away together, a bound that is loose on dense graphs.
+    """
+    graphs = schedule.sample
+    given_away = 1 - graphs.own
+    pairs = given_away[graphs.graph, graphs.source] + given_away[graphs.graph, graphs.target]
+    stride = float(pairs.max(initial=0))
+    if stride > compressor.longest_stride and schedule.period == 1 and not schedule.directed:
+        stride = 1 - schedule.spectrum.lowest
+    return compressor.gain * compressor.longest_stride / max(stride, compressor.longest_stride)
 
 
 class ArcTable:
