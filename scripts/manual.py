@@ -35,7 +35,10 @@ epoch t. A run is refused if it lacks what its method needs:
 else `--rounds exact` |
 | undirected graph, fixed graph | A `--topology` such as `ring`, and no `--drop-rate`; or else \
 `--rounds exact` |
-| exact sums | None: the method gets [them](networks.md#exact-sums) whatever `--rounds` says |
+| exact sums | No `--compress`. The method gets [them](networks.md#exact-sums) whatever \
+`--rounds` says |
+| every entry | No [`--compress top:FRACTION`](networks.md#compressed-messages); the other values \
+work |
 | linear model | No [terms of your own](objectives.md) |"""
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dprr_mpi.methods.needs import DOUBLY_STOCHASTIC, LINEAR, SUBGRADIENT
+from dprr_mpi.methods.needs import DOUBLY_STOCHASTIC, EVERY_ENTRY, LINEAR, SUBGRADIENT
 from dprr_mpi.methods.stochastic import StochasticMethod
 from dprr_mpi.problem.linear import LinearProblem
 
@@ -27,7 +27,7 @@ class GtSaga(StochasticMethod):
     """
 
     state = ("y", "estimate", "table", "mean")
-    needs = (LINEAR, SUBGRADIENT, DOUBLY_STOCHASTIC)
+    needs = (LINEAR, SUBGRADIENT, DOUBLY_STOCHASTIC, EVERY_ENTRY)
     problem: LinearProblem
 
     def setup(self) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dprr_mpi.methods.base import Method
-from dprr_mpi.methods.needs import DOUBLY_STOCHASTIC
+from dprr_mpi.methods.needs import DOUBLY_STOCHASTIC, EVERY_ENTRY
 
 MU = 0.01
 
@@ -29,7 +29,7 @@ class Next(Method):
     decay = "recursive"
     state = ("y", "gradient", "alpha")
     deterministic = True
-    needs = (DOUBLY_STOCHASTIC,)
+    needs = (DOUBLY_STOCHASTIC, EVERY_ENTRY)
 
     def setup(self) -> None:
         self.gradient = self.problem.gradient(self.x)
