@@ -29,7 +29,7 @@ DEFAULTS: dict[str, Any] = {"topology": "ring", "step": "search"}
 _ITS_OWN = {"method", "tol", "gap", "polish", "folds", *vars(JobSettings())}
 _ITS_OWN -= {"link", "stall_timeout"}
 SETTINGS = [name for name in OPTIONS if name not in _ITS_OWN]
-PER_METHOD = ("rounds", "latency", "batch_size", "step", "step_decay", "epochs")
+PER_METHOD = ("rounds", "compress", "latency", "batch_size", "step", "step_decay", "epochs")
 CERTAINTY = 0.01  # F* is proved to this share of the smallest gap
 
 
