@@ -175,11 +175,8 @@ class Training:
         return {"epoch": self.epoch, **metrics, "seconds": self.elapsed}
 
     def _diverged(self, symptom: str) -> DivergenceError:
-        scale = ", or --scale if the features differ widely in size"
-        return DivergenceError(
-            f"diverged by epoch {self.epoch}: {symptom}. Try a --step below "
-            f"{self.method.step:.3g}{scale if self.method.problem.is_linear else ''}"
-        )
+        remedies = ", or ".join([self.insight.remedy(), *self.method._given_mix.remedies])
+        return DivergenceError(f"diverged by epoch {self.epoch}: {symptom}. Try {remedies}")
 
     def snapshot(self) -> list[State]:
         """Return each local agent's state."""

@@ -52,6 +52,12 @@ class Insight:
     def report(self) -> Report | None:
         return None
 
+    def remedy(self) -> str:
+        """What to try after a divergence."""
+        scale = ", or --scale if the features differ widely in size"
+        is_linear = self._method.problem.is_linear
+        return f"a --step below {self._method.step:.3g}{scale if is_linear else ''}"
+
     def _arrays(self) -> dict[str, Array]:
         return {f"method.{name}": array for name, array in declared_arrays(self._method).items()}
 

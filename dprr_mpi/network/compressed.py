@@ -40,6 +40,7 @@ class CompressedGossip(Gossip):
         super().__init__(network, rule)
         self._compressor, self._width, self._statistics = compressor, width, statistics
         self._flag = f"--compress {compressor}"
+        self.remedies = (f"finer messages than those of {self._flag}",)
         self._table = table
         self._copies: dict[tuple[str, int], Copies] = {}
         self._start = np.zeros(width)

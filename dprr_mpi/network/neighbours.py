@@ -20,6 +20,8 @@ class Neighbours(ABC):
     """An exchange. Calling it mixes [local agents, ...] in place, as epoch t does. Only one that
     compresses has state, or cares which vector it is given."""
 
+    remedies: tuple[str, ...] = ()  # to try after a divergence
+
     def __init__(self, network: Network) -> None:
         self._network = network
 

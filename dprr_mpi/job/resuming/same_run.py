@@ -16,6 +16,7 @@ _FREE = {
     "gap",
     "polish",
     "latency",
+    "standard_errors",
     *vars(JobSettings()),
 }
 _CHECKSUMS = {"schedule": "the schedule", "data": "the training data", "test_data": "the test data"}
@@ -31,6 +32,8 @@ def changes(old: Identity, new: Identity) -> list[str]:
     # Before format 3, dpg-vr had other rounds; now it has the same whatever the flag says.
     free = _FREE | {"rounds"} if new["flags"]["method"] == "dpg-vr" else _FREE
     found = differences(old["flags"], {k: v for k, v in new["flags"].items() if k not in free})
+    # Descriptions of a user's objects that no flag stands for, such as an optimiser.
+    found += differences(*(run["checksums"].get("described", {}) for run in (old, new)))
     before = old["checksums"].get("objects", {})
     for name, now in () if found else new["checksums"].get("objects", {}).items():
         if name in before and before[name]["values"] != now["values"]:
