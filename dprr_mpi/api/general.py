@@ -32,6 +32,9 @@ _FOR_LINEAR_MODELS = {
     "loss",
     *(flag for kind in LOSSES.values() for flag in kind.flags),
     "folds",
+    "unpenalised",
+    "penalty_factor",
+    "standard_errors",
     "init",
 }
 

@@ -1,14 +1,12 @@
 """What is settled before the first epoch and may take trial runs: lam, and then the step."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.job.assembly import Assembly
 from dprr_mpi.job.tuning.journal import Journal
-from dprr_mpi.problem.penalties.built_in import make_penalty
 from dprr_mpi.results import folder
 from dprr_mpi.results.record import Record
 
@@ -46,9 +44,8 @@ class Preparation:
         """Choose lam if that is left to do, and return the step. `fallback` spares a search."""
         run, info = self._run, self._info
         if run.settings.model.lam == "cv":
-            model = replace(run.settings.model, lam=info["lam"] or self._choose_lam())
-            schema = run.data.schema
-            run.model.problem.penalty = make_penalty(model, schema.features, schema.outputs)
+            lam = info["lam"] or self._choose_lam()
+            run.model.problem.penalty = run.model.penalty_at(run.settings.model, lam)
         return info["step"] or run.plain_step(x) or fallback or self._searched_step(x)
 
     def _choose_lam(self) -> float:
