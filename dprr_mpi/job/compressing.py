@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from dprr_mpi.common.compressors import parse_compressor
 from dprr_mpi.common.errors import InputError
-from dprr_mpi.common.settings import Settings, checked
+from dprr_mpi.common.settings import Settings
 from dprr_mpi.methods.base import Method
 from dprr_mpi.methods.needs import EVERY_ENTRY, EXACT_SUMS, WHOLE_MESSAGES
 from dprr_mpi.network.base import Network
@@ -21,7 +21,7 @@ def plan_compression(
     network: Network, settings: Settings, kind: type[Method], rounds: str
 ) -> Callable[[Problem], Neighbours]:
     """Return what makes the exchange, once the data is loaded."""
-    compressor = checked("--compress", parse_compressor, settings.network.compress)
+    compressor = parse_compressor(settings.network.compress)
     schedule = network.schedule
 
     def refusal(cause: str) -> InputError:
@@ -52,5 +52,5 @@ def plan_compression(
     table = ArcTable(*arcs, network.agents, network.size, safe_gain(compressor, schedule))
     rule = make_rule(rounds, schedule)
     return lambda problem: CompressedGossip(
-        network, rule, compressor, table, problem.width, getattr(problem, "statistics", 0)
+        network, rule, compressor, table, problem.width, problem.statistics
     )

@@ -1,7 +1,6 @@
 """Measures the links between a job's ranks, with the rounds that training uses."""
 
 from itertools import groupby
-from statistics import median
 from time import perf_counter
 
 import numpy as np
@@ -12,35 +11,41 @@ from dprr_mpi.network.topology.graphs import Graphs
 from dprr_mpi.network.topology.schedule import Periodic
 
 MOST_HOSTS = 8
-BATCHES, BATCH_SECONDS, FEWEST_ROUNDS = 5, 0.1, 4
+LAPS, LAP_SECONDS, FIRST_LAPS = 20, 0.02, 3
 WIDTHS = [4**k for k in range(6, 11)]  # of the long messages, tried in turn
 LONG_SECONDS, LONG_LATENCIES = 0.02, 8  # what a long message must take, for its rate to show
 
 
-def _timed(network: Network, width: int, rounds: int) -> float:
-    """Return rank 0's seconds for one round."""
-    x = np.ones((1, width))
+def _laps(network: Network, width: int, laps: int, pairs: int = 1) -> list[float]:
+    """Return rank 0's seconds for a round in each lap, the quickest first. A lap is pairs of
+    rounds: one round may find its message waiting, but two take a whole trip there and back."""
+    x, seconds = np.ones((1, width)), []
     network.mix(x, 2)  # connects, and brings the two ranks into step
-    start = perf_counter()
-    network.mix(x, rounds)
-    return network.from_leader((perf_counter() - start) / rounds)
+    for _ in range(laps):
+        start = perf_counter()
+        network.mix(x, 2 * pairs)
+        seconds.append((perf_counter() - start) / (2 * pairs))
+    return network.from_leader(sorted(seconds))
 
 
-def _round_seconds(network: Network, width: int, guess: float) -> float:
-    rounds = 2 * max(FEWEST_ROUNDS // 2, int(BATCH_SECONDS / guess / 2))
-    return median(_timed(network, width, rounds) for _ in range(BATCHES))
+def _many_laps(network: Network, width: int, guess: float) -> list[float]:
+    return _laps(network, width, LAPS, max(1, int(LAP_SECONDS / guess / 2)))
 
 
 def measure_link(network: Network, peer: int) -> Link:
-    """Between rank 0 and `peer`. All ranks call it, and the others wait."""
+    """Between rank 0 and `peer`. All ranks call it, and the others wait.
+
+    A busy core only ever adds time, so the laps are short and the quick ones count. The rate is a
+    limit, which the quickest shows. Latency varies by itself, and is the lower quartile.
+    """
     network.schedule = Periodic(Graphs.from_lists(network.size, [[(0, peer)]]))
-    latency = _round_seconds(network, 1, _timed(network, 1, FEWEST_ROUNDS))
+    short = _many_laps(network, 1, _laps(network, 1, FIRST_LAPS)[0])
     for width in WIDTHS:
-        guess = _timed(network, width, 2)
-        if guess > max(LONG_SECONDS, LONG_LATENCIES * latency):
+        guess = _laps(network, width, FIRST_LAPS)[0]
+        if guess > max(LONG_SECONDS, LONG_LATENCIES * short[0]):
             break
-    seconds = _round_seconds(network, width, guess)
-    return Link(latency, 8 * width / max(seconds - latency, seconds / 10))
+    long = min(guess, _many_laps(network, width, guess)[0])
+    return Link(short[LAPS // 4], 8 * width / max(long - short[0], long / 10))
 
 
 def peers(hosts: list[str]) -> list[int]:
