@@ -43,6 +43,7 @@ class Assembly(NamedTuple):
     custom: Custom
     model: Model
     method: Method
+    exchange: Neighbours
     rounds: str
     checksums: dict[str, Any]
     notes: list[str]
@@ -97,18 +98,20 @@ class Assembly(NamedTuple):
         """Return the method as before its first epoch. A trial gets one of its own."""
         method = self.method
         if trial:
-            method = type(method)(method.problem, method._given_mix, method.settings)
+            method = type(method)(method.problem, self.exchange, method.settings)
+        method._given_mix = self.exchange
         method.x = x.copy()
         method.step = step
         self.network.reset()
-        method._given_mix.reset(partial(Meter(self.network, method.problem, None).mean, x))
+        self.exchange.reset(partial(Meter(self.network, method.problem, None).mean, x))
         method.problem.reset()
         method._insight().reset()
         return method
 
     def training(self, x: Floats, step: float) -> Training:
         meter = Meter(self.network, self.model.problem, self.model.scorer)
-        return Training(self.network, self.started(x, step), meter, self.data.schema.shaped)
+        method = self.started(x, step)
+        return Training(self.network, method, self.exchange, meter, self.data.schema.shaped)
 
 
 def agree(network: Network, facts: dict[str, Any]) -> None:
@@ -177,7 +180,7 @@ def assemble(
         check_needs(f"--rounds {rounds}", (UNDIRECTED, FIXED), model.problem, schedule, rounds)
     if settings.method.gap:
         model.problem.check_has_gap()
-    method = kind(model.problem, exchange_for(model.problem), settings.method)
-    return Assembly(
-        network, settings, custom, model, method, rounds, checksums | model.checksums, notes
-    )
+    exchange = exchange_for(model.problem)
+    method = kind(model.problem, exchange, settings.method)
+    checksums |= model.checksums
+    return Assembly(network, settings, custom, model, method, exchange, rounds, checksums, notes)

@@ -16,6 +16,7 @@ from dprr_mpi.common.state import State, Stateful, merged
 from dprr_mpi.job.metrics import Goals, Meter, Metrics
 from dprr_mpi.methods.base import Method, do_epoch
 from dprr_mpi.network.base import Network
+from dprr_mpi.network.neighbours import Neighbours
 from dprr_mpi.problem.guard import NotFiniteError
 from dprr_mpi.results.record import FINISHED
 
@@ -51,6 +52,7 @@ class Observers(NamedTuple):
 class Training:
     network: Network
     method: Method
+    exchange: Neighbours
     meter: Meter
     shaped: Callable[[Floats], Floats]  # from iterates to what a callback sees
     epoch: int = 0
@@ -175,7 +177,7 @@ class Training:
         return {"epoch": self.epoch, **metrics, "seconds": self.elapsed}
 
     def _diverged(self, symptom: str) -> DivergenceError:
-        remedies = ", or ".join([self.insight.remedy(), *self.method._given_mix.remedies])
+        remedies = ", or ".join([self.insight.remedy(), *self.exchange.remedies])
         return DivergenceError(f"diverged by epoch {self.epoch}: {symptom}. Try {remedies}")
 
     def snapshot(self) -> list[State]:
@@ -186,7 +188,7 @@ class Training:
         shared = {"epoch": self.epoch, "baseline": self.baseline, "seconds": seconds}
         shared["ceiling"] = self.ceiling
         exports = [part.export for part in (*self._parts, self.insight)]
-        exports.append(self.method._given_mix.export)
+        exports.append(self.exchange.export)
         return [
             merged([State(shared, {"x_sum": x_sum}), *(export(k) for export in exports)])
             for k, x_sum in enumerate(self.x_sum)
@@ -206,4 +208,4 @@ class Training:
         self.go_on_from(states)
         self.ceiling = states[0].numbers.get("ceiling", math.inf)
         self.insight.restore(states)
-        self.method._given_mix.restore(states)
+        self.exchange.restore(states)

@@ -36,10 +36,10 @@ class Method(ABC):
 
     x: Floats
     step: float
+    _given_mix: Neighbours  # set by the run, since a subclass may wrap `mix`
 
     def __init__(self, problem: Problem, mix: Neighbours, settings: MethodSettings) -> None:
         self.problem, self.mix, self.settings = problem, mix, settings
-        self._given_mix = mix  # a subclass may wrap `mix`
 
     @abstractmethod
     def epoch(self, t: int) -> None:
