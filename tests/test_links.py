@@ -1,6 +1,7 @@
 """The simulator's model of real links, and the probe that measures them."""
 
 from contextlib import ExitStack
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -156,3 +157,15 @@ def test_the_probe_describes_hosts_by_their_slowest_link():
     assert probing.peers(list("aabbc")) == list(found)
     assert str(probing.as_links(list("aabbc"), found)) == "2ms,8Mbit,2x1us,8Gbit"
     assert probing.as_links(list("aabcb"), found).per_host == 1
+
+
+def test_the_probe_sees_through_a_busy_core(monkeypatch):
+    """Two calls in three lose a time slice."""
+    now, calls = [0.0], count()
+
+    class Stalling(SimulatedNetwork):
+        def mix(self, x, rounds):
+            now[0] += rounds * (1e-3 + x.nbytes / 1e7) + 0.1 * bool(next(calls) % 3)
+
+    monkeypatch.setattr(probing, "perf_counter", lambda: now[0])
+    assert probing.measure_link(Stalling(2), 1) == pytest.approx((1e-3, 1e7), rel=0.01)

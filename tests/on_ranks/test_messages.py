@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from dprr_mpi import InputError, train
+from dprr_mpi import InputError, train, train_simulated
 from dprr_mpi.network import mpi, rounds, tree
 from dprr_mpi.network.channel import GROUP_TAG, ROUND_TAGS
 from dprr_mpi.network.library import find_library
@@ -152,3 +152,37 @@ def test_a_round_too_long_for_mpi_is_refused(network, monkeypatch):
     network.schedule = make_schedule("ring", SIZE)
     with pytest.raises(InputError, match="would send 3 numbers"):
         network.mix(np.ones((1, 3)), 1)
+
+
+@pytest.mark.parametrize(
+    ("compress", "doubles", "more"),
+    [
+        ("4bit", 67, {"topology": "complete"}),
+        ("8bit", 131, {"topology": "exponential"}),
+        ("float32", 514, {"topology": "random", "drop_rate": 0.2}),
+        ("top:0.05", 52, {}),
+    ],
+)
+def test_compressed_messages_are_that_short_and_give_the_simulators_bits(
+    log, compress, doubles, more
+):
+    shards = [problem(rows=20, features=1027, seed=rank) for rank in range(SIZE)]
+    settings = {"compress": compress, "epochs": 4, "step": 0.01, **more}
+    result = train(*shards[RANK], **settings)
+    lengths = [entry[3] for entry in log if entry[0] == "Isend" and entry[2] in ROUND_TAGS]
+    expected = train_simulated(*zip(*shards, strict=True), **settings)
+    assert set(lengths) == {doubles}
+    assert MPI.COMM_WORLD.allreduce(8 * sum(lengths)) == expected.info["final"]["bytes_sent"]
+    np.testing.assert_array_equal(result.x[0], expected.x[RANK])
+
+
+def test_ranks_and_the_simulator_resume_each_others_copies(tmp_path):
+    shards = [problem(features=40, seed=rank) for rank in range(SIZE)]
+    a, y = zip(*shards, strict=True)
+    settings = {"compress": "4bit", "step": 0.1, "rounds": 1}
+    stored = settings | {"out": MPI.COMM_WORLD.bcast(tmp_path), "checkpoint_every": 3}
+    train(*shards[RANK], epochs=3, **stored)
+    if RANK == 0:
+        train_simulated(a, y, epochs=6, resume=True, **stored)
+    result = train(*shards[RANK], epochs=9, resume=True, **stored)
+    np.testing.assert_array_equal(result.x[0], train_simulated(a, y, epochs=9, **settings).x[RANK])
