@@ -26,7 +26,7 @@ DATA = {"a9a": "a9a", "news20": "news20.bz2 --positive-label 1"}
 EPOCHS = {"dpg-rr": 12, "dpg-vr": 20}
 
 
-def _launcher(folder: Path) -> list[str]:
+def across_hosts(folder: Path) -> list[str]:
     for name in ("job", *namespaces.HOSTS):
         (folder / name).mkdir()
     (folder / "hosts").write_text(namespaces.HOSTS_FILE)
@@ -36,12 +36,12 @@ def _launcher(folder: Path) -> list[str]:
     return [enter, *words.split(), "-launcher", "ssh", "-launcher-exec", enter, "-n", "{n}"]
 
 
-def _measured(words: list[str], ranks: int, flags: list[str], folder: Path) -> float:
+def real_seconds(words: list[str], ranks: int, flags: list[str], folder: Path) -> float:
     launch(words, ranks, flags, folder / "real")
     return float(read_info(folder / "real")["seconds"]["train"])
 
 
-def _predicted(link: str, ranks: int, flags: list[str], folder: Path) -> float:
+def modelled_seconds(link: str, ranks: int, flags: list[str], folder: Path) -> float:
     return projection.predict(link, ranks, flags, folder)[1]
 
 
@@ -54,15 +54,15 @@ def _two_on_each(words: list[str], folder: Path) -> Iterator[str]:
         flags = f"--data {data} --method dpg-vr --gap 1e-6 --topology ring".split()
         predicted, measured = alternate(
             3,
-            partial(_predicted, link, 4, flags, folder),
-            partial(_measured, words, 4, flags, folder),
+            partial(modelled_seconds, link, 4, flags, folder),
+            partial(real_seconds, words, 4, flags, folder),
         )
         title = f"`dpg-vr` to 1e-6 on {name}, four ranks, `--link {link}`: predicted / measured"
         yield row(title, predicted, measured, "s", "0.85 to 1.15")
 
 
 def measure(folder: Path) -> Iterator[str]:
-    words, points = _launcher(folder), {}
+    words, points = across_hosts(folder), {}
     for delay in DELAYS:
         with namespaces.two_hosts(partial(namespaces.slow_cable, delay, MEGABITS)):
             link = projection.probe(words, 2)
@@ -70,8 +70,8 @@ def measure(folder: Path) -> Iterator[str]:
                 flags = f"--data {data} --method {method} --epochs {epochs}".split()
                 predicted, measured = alternate(
                     3,
-                    partial(_predicted, link, 2, flags, folder),
-                    partial(_measured, words, 2, flags, folder),
+                    partial(modelled_seconds, link, 2, flags, folder),
+                    partial(real_seconds, words, 2, flags, folder),
                 )
                 points[method, name, delay] = median(measured), median(predicted)
                 title = f"`{method}` on {name}, `--link {link}`: predicted / measured"
