@@ -18,7 +18,7 @@ from dprr_mpi.job.training import Training
 from dprr_mpi.job.verdict import warnings_after
 from dprr_mpi.network.base import Network
 from dprr_mpi.results.folder import load_result
-from dprr_mpi.results.record import FINISHED
+from dprr_mpi.results.record import FINISHED, refusal_of
 from dprr_mpi.results.result import Result
 
 if TYPE_CHECKING:
@@ -82,5 +82,7 @@ def call(network: Network, settings: Settings, custom: Custom) -> Result:
         if network.leads and outcome.result.info["stopped"] in FINISHED:
             for note in warnings_after(outcome.result.info):
                 _warn(note)
+            if refusal := refusal_of(outcome.result.info):
+                _warn(refusal)
         return outcome.result
     return network.from_leader(load_result(str(outcome.path)) if network.leads else None)  # type: ignore[return-value]

@@ -70,5 +70,9 @@ class Console(Listener):
             say(describing.how_to_go_on(info, outcome.path))
             return
         _table(describing.summary(info, outcome.result.x_mean.size) | {"result": str(outcome.path)})
+        if outcome.result.covariance is not None:
+            from dprr_mpi.cli.coefficients import printed
+
+            say("\n" + printed(outcome.result, str(outcome.path)))
         for note in warnings_after(info):
             self.warn(note)

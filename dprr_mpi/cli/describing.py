@@ -130,7 +130,8 @@ def _stop(info: Record) -> str:
     final, method = info["final"], settings_of(info).method
     text = f"after {counted(final['epoch'], 'epoch')}"
     if method.tol:
-        side = "below" if info["stopped"] == "tol" else "still above"
+        is_below = info["stopped"] == "tol" or final["residual"] < method.tol
+        side = "below" if is_below else "still above"
         text += f", with the residual {side} --tol {method.tol:g}"
     if method.gap:
         side = "within" if final["duality_gap"] <= method.gap else "still above"

@@ -13,7 +13,7 @@ import numpy as np
 from dprr_mpi.cli import idle
 from dprr_mpi.cli.flags import Parser
 from dprr_mpi.cli.progress import Loading
-from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Alone
 from dprr_mpi.common.settings import FileSettings, Settings
@@ -29,7 +29,7 @@ from dprr_mpi.data.source import FIELDS, OFFSETS, Source
 from dprr_mpi.problem.losses.softmax import log_probabilities
 from dprr_mpi.problem.scores import all_scores, describe_scores, predicted_codes
 from dprr_mpi.results import folder
-from dprr_mpi.results.record import settings_of
+from dprr_mpi.results.record import refusal_of, settings_of
 from dprr_mpi.results.result import Result, sigmoid
 from dprr_mpi.results.tables import as_text, is_standard_output, write_table
 
@@ -164,7 +164,18 @@ def _read_with(
     return shard, source, notes
 
 
+def _write_table(table: dict[str, Array], name: str) -> None:
+    """What is not defined is left empty."""
+    features, *others = (column.tolist() for column in table.values())
+    cells = [[cell if cell == cell else "" for cell in column] for column in others]
+    write_table(name, list(table), zip(map(as_text, features), *cells, strict=True))
+
+
 def _write_weights(result: Result, name: str) -> None:
+    if result.covariance is not None:
+        return _write_table(result.table(), name)
+    if refusal := refusal_of(result.info):
+        print(f"warning: {refusal}", file=sys.stderr)
     schema = result.schema
     names = [*map(as_text, schema.feature_names()), *["(intercept)"] * schema.intercept]
     table = schema.iterate(result.weights, result.intercept).reshape(-1, schema.outputs).tolist()

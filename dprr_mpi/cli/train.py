@@ -25,7 +25,7 @@ def _train(network: "Network", settings: Settings, wish: StopWish, arguments: Se
     # Imported only now, so that signals are caught while NumPy loads.
     from dprr_mpi.job.custom import Custom
     from dprr_mpi.job.running import Listener, run_job
-    from dprr_mpi.results.record import FINISHED
+    from dprr_mpi.results.record import FINISHED, refusal_of
 
     gc.freeze()  # which also shortens every rank's exit
     gc.enable()
@@ -48,6 +48,8 @@ def _train(network: "Network", settings: Settings, wish: StopWish, arguments: Se
             f"used all the time. Allow more, and go on with --out {outcome.path} --resume"
         )
     listener.finished(outcome)
+    if outcome.result and (refusal := refusal_of(outcome.result.info)):
+        raise DprrError(f"{refusal}. The model is kept in {outcome.path}")
     return STOPPED if outcome.result and outcome.result.info["stopped"] not in FINISHED else 0
 
 

@@ -18,6 +18,10 @@ class Scaling(NamedTuple):
     center: Floats
     scale: Floats
 
+    @classmethod
+    def none(cls, features: int) -> "Scaling":
+        return cls(np.zeros(features), np.ones(features))
+
     def apply(self, rows: Rows) -> Rows:
         """`rows` is used up."""
         if rows.indptr is None:

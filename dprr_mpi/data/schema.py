@@ -13,7 +13,7 @@ from dprr_mpi.data.columns.encoding import Encoding
 from dprr_mpi.data.labels import Classes, ManyClasses
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.data.scaling import Scaling
-from dprr_mpi.data.source import FIRST_EDITION, Needs
+from dprr_mpi.data.source import FIRST_EDITION, OFFSETS, Needs
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Schema:
         return needs._replace(
             edition=self.edition,
             classes=self.classes.known if self.classes else (),
-            offsets=self.offset is not None,
+            fields=OFFSETS if self.offset else (),
         )
 
     def reading(self, trained: FileSettings) -> FileSettings:
@@ -104,6 +104,20 @@ class Schema:
     def targets(self, labels: Array) -> Floats:
         """NaN for a label that is missing or unknown."""
         return self.classes.targets(labels) if self.classes else labels.astype(np.float64)
+
+    def with_unseen_at_the_mean(self, x: Floats) -> tuple[Floats, Floats | None]:
+        """A row whose category is unknown has none of its column's features. So that it gets their
+        mean weight, move that out of x, and return it as a shift of all margins."""
+        if not (shares := self.inputs.shares):
+            return x, None
+        center, scale = self.scaling or Scaling.none(self.features)
+        weights, shift = x.reshape(-1, self.outputs).copy(), np.zeros(self.outputs)
+        for k, span in self.inputs.spans.items():
+            if k in shares:
+                mean = (weights[span].T * shares[k] / scale[span]).sum(axis=1)
+                weights[span] -= scale[span, None] * mean
+                shift += (1 - center[span].sum()) * mean
+        return weights.reshape(-1), shift
 
     def to_user_units(self, x: Floats) -> tuple[Floats, Any]:
         """Return the weights and the intercept that act on unscaled features."""

@@ -61,8 +61,7 @@ class Needs(NamedTuple):
     labels_elsewhere: bool = False
     labels_only: bool = False
     label_range: LabelRange | None = None
-    weighted: bool = False  # read the fields besides the label, and not just leave them out
-    offsets: bool = False  # read those at least, since a trained model needs them
+    fields: tuple[str, ...] = ()  # to be read besides the label, and not just left out
     drops_gaps: bool = False  # a row that lacks its offset or its group will be dropped
     classes: tuple[str, ...] = ()  # of a trained model
     edition: int = EDITION
@@ -70,7 +69,7 @@ class Needs(NamedTuple):
     partition: tuple[tuple[str, str | None], ...] = ()  # columns that its folders' names give it
 
     def reads(self, field: str) -> bool:
-        return field == LABEL or self.weighted or (self.offsets and field in OFFSETS)
+        return field == LABEL or field in self.fields
 
 
 class Layout(NamedTuple):

@@ -1,19 +1,22 @@
 """What is to be fitted, whatever the method: the problem, its data, and how it is scored."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple
 
+from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.capacity import check_memory
 from dprr_mpi.common.errors import InputError
-from dprr_mpi.common.settings import JobSettings, ModelSettings, Settings
+from dprr_mpi.common.settings import JobSettings, ModelSettings, Settings, flag
 from dprr_mpi.common.wording import counted
 from dprr_mpi.data.dataset import Dataset, Task, load_training
+from dprr_mpi.data.offsets import offset_field
 from dprr_mpi.data.readers.opening import open_sources, refuse_shared_labels
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.data.shards import Watcher
-from dprr_mpi.data.source import EDITION, Needs
+from dprr_mpi.data.source import EDITION, FIELDS, Needs
 from dprr_mpi.job.coverage import coverage_of
 from dprr_mpi.job.custom import Custom
 from dprr_mpi.network.base import Network
@@ -39,6 +42,12 @@ class Model(NamedTuple):
     load_seconds: float = 0.0
     loss: str | None = None  # its name, which the labels may have decided
     coverage: Coverage = Coverage(0)  # of a linear model's penalty
+    is_free: Array | None = None  # which features of a linear model have no penalty, if any
+    save_more: Callable[[Path], None] | None = None  # adds the model's own files to a finished run
+
+    @property
+    def is_unpenalised(self) -> bool:
+        return self.is_free is not None and bool(self.is_free.all())
 
     def penalty_at(self, settings: ModelSettings, lam: float) -> BasePenalty:
         return make_penalty(replace(settings, lam=lam), *self.coverage)
@@ -57,24 +66,41 @@ def linear_model(
 ) -> Model:
     start = perf_counter()
     loss = _given_loss(settings, custom)
-    data, test = _load(network, settings, custom, loss, watcher)
+    data = _training_data(network, settings, custom, loss, watcher)
     schema, agents = data.schema, len(network.agents)
     check_memory(
         BYTES_PER_WEIGHT * agents * schema.width,
         f"{counted(agents, 'agent')} with {counted(schema.width, 'weight')} each",
         "use fewer --agents" if agents > 1 else "use fewer features",
     )
+    coverage = coverage_of(settings.model, custom.penalty_factor, schema)
+    penalty = _penalty(settings, custom, coverage)
+    is_free = penalty.leaves_alone(schema.features * schema.outputs)[:: schema.outputs]
+    if has_free := bool(is_free.any()):
+        from dprr_mpi.problem.statistics.collinear import with_shares
+
+        data = with_shares(network, data, is_free)
+    test = _test_data(network, settings, custom, data.schema, loss, watcher)
     loss = loss or default_loss(schema.outputs, settings.model)
     checksums = {
         name: dataset and network.allgather([shard.checksum() for shard in dataset.shards])
         for name, dataset in (("data", data), ("test_data", test))
     }
     load_seconds = perf_counter() - start
-    coverage = coverage_of(settings.model, custom.penalty_factor, schema)
-    problem = LinearProblem(network, data, loss, _penalty(settings, custom, coverage), rough)
+    problem = LinearProblem(network, data, loss, penalty, rough)
     scorer = LinearScorer(test, loss) if test else None
     name = settings.model.loss or loss.name
-    return Model(problem, scorer, data, test, checksums, load_seconds, name, coverage)
+    return Model(
+        problem,
+        scorer,
+        data,
+        test,
+        checksums,
+        load_seconds,
+        name,
+        coverage,
+        is_free if has_free else None,
+    )
 
 
 def _given_loss(settings: Settings, custom: Custom) -> BaseLoss | None:
@@ -103,27 +129,48 @@ def _edition(network: Network, job: JobSettings) -> int:
     return network.from_leader(edition_of(earlier["model"]) if earlier else EDITION)
 
 
-def _load(
+def _training_data(
     network: Network, settings: Settings, custom: Custom, loss: BaseLoss | None, watcher: Watcher
-) -> tuple[Dataset, Dataset | None]:
+) -> Dataset:
     files, given, seed = settings.files, settings.data, settings.method.seed
-    if given.test_data not in (None, given.data) and not (given.test_label or custom.data):
+    offset = offset_field(vars(files))
+    if given.test_data not in (None, given.data) and not custom.data:
         both = f"{given.data} and {given.test_data}"
-        refuse_shared_labels(files.label, both, "pass --test-label too, or ")
+        if not given.test_label:
+            refuse_shared_labels(files.label, both, "pass --test-label too, or ")
+        if offset:
+            refuse_shared_labels(getattr(files, offset), both, flag=flag(offset))
     task: Task = loss.task if loss else "any classes"
-    allowed = loss.label_range if loss else None
-    needs = Needs(
-        task == "numbers", categorical=given.categorical, label_range=allowed, weighted=True
-    )
     edition = _edition(network, settings.job)
-    needs = needs._replace(missing_labels=given.missing == "drop", edition=edition)
+    needs = Needs(
+        numeric_labels=task == "numbers",
+        missing_labels=given.missing == "drop",
+        categorical=given.categorical,
+        label_range=loss.label_range if loss else None,
+        fields=FIELDS,
+        drops_gaps=given.missing == "drop",
+        edition=edition,
+    )
     sources = custom.data(needs) if custom.data else open_sources(network, given.data, files, needs)
-    data = load_training(network, sources, given, seed, task, files.index_base, watcher, edition)
+    return load_training(network, sources, given, seed, task, files.index_base, watcher, edition)
+
+
+def _test_data(
+    network: Network,
+    settings: Settings,
+    custom: Custom,
+    schema: Schema,
+    loss: BaseLoss | None,
+    watcher: Watcher,
+) -> Dataset | None:
+    files, given = schema.reading(settings.files), settings.data
     if given.test_data is None:
-        return data, None
+        return None
     from dprr_mpi.data.held_out import Reading, load_test
 
-    needs = data.schema.needs()._replace(label_range=allowed)
+    needs = schema.needs()._replace(
+        label_range=loss.label_range if loss else None, drops_gaps=given.missing == "drop"
+    )
     if custom.test_data:
         sources = custom.test_data(needs)
     else:
@@ -131,4 +178,4 @@ def _load(
         sources = open_sources(network, given.test_data, files, needs)
     base = files.index_base if given.test_index_base is None else given.test_index_base
     reading = Reading(given.missing, base, "--test-index-base")
-    return data, load_test(network, sources, data.schema, reading, given.partition, watcher)
+    return load_test(network, sources, schema, reading, given.partition, watcher)

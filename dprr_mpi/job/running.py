@@ -15,7 +15,7 @@ from dprr_mpi.common.group import from_each
 from dprr_mpi.common.settings import Settings
 from dprr_mpi.common.state import State, merged
 from dprr_mpi.data.source import Source
-from dprr_mpi.job import summary, verdict
+from dprr_mpi.job import settling, summary, verdict
 from dprr_mpi.job.assembly import Assembly, assemble
 from dprr_mpi.job.custom import Custom
 from dprr_mpi.job.metrics import Metrics
@@ -78,6 +78,7 @@ def run_job(
     if network.leads:
         output.check_free(settings.job)  # before the wait for the data
     run = assemble(network, settings, custom, listener.loading)
+    settling.check(run)
     with ExitStack() as stack:
         return _Job(run, start, keeps_iterates).run(listener, wish, stack if save else None)
 
@@ -116,7 +117,7 @@ class _Job:
         earlier = None if stack is None else self._open(stack)
         for doubt in same_run.doubts(earlier, self._info) if earlier else ():
             listener.warn(doubt)
-        if earlier and self._has_result and same_run.is_complete(earlier, self._info):
+        if earlier and self._has_result and self._is_complete(earlier):
             return Outcome(self._path, None)
         saved = None
         if job.resume and self._checkpoints:
@@ -142,6 +143,12 @@ class _Job:
             self._info["checkpointed"] = training.epoch > job.checkpoint_every
         outcome = self._train(training, listener, wish, searching)
         return outcome._replace(is_stuck=outcome.is_stuck and not journal.has_grown)
+
+    def _is_complete(self, earlier: Record) -> bool:
+        kind = self._run.settings.model.standard_errors
+        found = earlier.get("inference")
+        has_errors = found and found["kind"] == kind and "refused" not in found
+        return same_run.is_complete(earlier, self._info) and bool(has_errors or not kind)
 
     def _checked_start(self) -> Floats:
         x = self._run.start()
@@ -176,7 +183,13 @@ class _Job:
         if findings:
             info["lowest_objective_found"] = min(findings.lowest, info["final"]["objective"])
             info["separable"] = findings.is_separable
-        outcome = self._finish(info, training.method.x, mean, average)
+        settled = settling.Settled()
+        if reason in FINISHED:
+            settled = settling.settle(run, training.meter, info, mean)
+        if settled.x is not None:
+            summary.measure_model(run, training, info, settled.x)
+        info["monitoring_bytes"] = summary.monitoring_bytes(self._network, training.method.x)
+        outcome = self._finish(info, training.method.x, mean, average, settled)
         return outcome._replace(is_stuck=training.epoch == first and reason not in FINISHED)
 
     def _train_and_check(
@@ -203,16 +216,20 @@ class _Job:
                 return "callback", findings
             training.ceiling = ceiling
 
-    def _finish(self, info: Record, x: Floats, mean: Floats, average: Floats) -> Outcome:
+    def _finish(
+        self, info: Record, x: Floats, mean: Floats, average: Floats, settled: settling.Settled
+    ) -> Outcome:
         iterates = summary.all_iterates(self._network, x)
         # A command only writes them, so its rank 0 need not hold them all.
         if self._keeps_iterates or self._output is None:
             x = np.array(list(iterates) or x)
             iterates = iter(x)
         result = Result(
-            x, mean, average, self._run.data.schema, folder.as_columns(self._rows), info
+            x, mean, average, self._run.data.schema, folder.as_columns(self._rows), info, *settled
         )
         if self._output and info["stopped"] in FINISHED:
+            if self._run.model.save_more:
+                self._run.model.save_more(self._output.path)
             self._output.finish(result, iterates)
         elif self._output:
             deque(iterates, maxlen=0)

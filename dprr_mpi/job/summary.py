@@ -15,6 +15,8 @@ from dprr_mpi.network.base import Network
 from dprr_mpi.results import folder
 from dprr_mpi.results.record import Record
 
+_OF_THE_RUN = ("consensus", "rounds", "bytes_sent", "gradients")
+
 
 def describe(run: Assembly) -> Record:
     network, method = run.network, run.method
@@ -72,10 +74,24 @@ def conclude(
     info["objective_at_x_avg"] = meter.objective(average)
     info["objective_at_start"] = training.baseline
     info["residual_at_zero"] = meter.measure(origin, Goals(exact=True))["residual"]
+    return mean, average
+
+
+def monitoring_bytes(network: Network, x: Floats) -> int:
+    """With those that `all_iterates` will send."""
     packed = np.zeros((len(x), 1))
     packed[0] = sum(map(_packed_bytes, x[network.leads :]))
-    info["monitoring_bytes"] = int(network.sum(packed).item()) + network.bytes_summed
-    return mean, average
+    return int(network.sum(packed).item()) + network.bytes_summed
+
+
+def measure_model(run: Assembly, training: Training, info: Record, x: Floats) -> None:
+    """Have the final figures describe the model x, where that is not the mean iterate."""
+    goals = Goals(gap=run.settings.method.gap, exact=True)
+    found = training.meter.measure(run.model.problem.for_each_agent(x).copy(), goals)
+    if run.model.scorer:
+        found |= run.model.scorer.final_scores(run.network, x)
+    found["nonzeros"] = int(np.count_nonzero(x[: run.model.problem.features]))
+    info["final"] |= {name: found[name] for name in found if name not in _OF_THE_RUN}
 
 
 def _packed(x: Floats) -> tuple[Ints | None, Floats]:

@@ -34,9 +34,14 @@ def predicted_codes(z: Floats) -> Array:
     return (z > 0).astype(np.intp) if z.ndim == 1 else np.asarray(z.argmax(axis=1))
 
 
-def new_margins(shard: Shard, x: Floats, outputs: int) -> Floats:
-    z = margins(shard.rows, x, outputs)
-    return z if shard.offsets is None else z + shard.offsets
+def new_margins(shard: Shard, x: Floats, schema: Schema) -> Floats:
+    """Of rows that were not trained on, and so may have categories that training did not see."""
+    x, shift = schema.with_unseen_at_the_mean(x)
+    z = margins(shard.rows, x, schema.outputs)
+    for more in (shift, shard.offsets):
+        if more is not None:
+            z += more
+    return z
 
 
 class LinearScorer(Scorer):
@@ -45,7 +50,7 @@ class LinearScorer(Scorer):
         self.names: tuple[str, ...] = ("test_accuracy" if test.schema.classes else "test_rmse",)
 
     def _margins(self, x: Floats) -> list[Floats]:
-        return [new_margins(shard, x, self._schema.outputs) for shard in self._test.shards]
+        return [new_margins(shard, x, self._schema) for shard in self._test.shards]
 
     def sums(self, x: Floats) -> Floats:
         """Correct predictions, or squared errors."""

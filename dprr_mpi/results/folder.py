@@ -25,6 +25,7 @@ from dprr_mpi.results.result import Result
 FORMAT = 3
 INFO, METRICS, ARRAYS = "run.json", "metrics.csv", "result.npz"
 PREDICTIONS, PATH, UNFINISHED_PATH = "predictions.csv", "path.npz", "path-so-far.npz"
+MODULE = "module.pt"
 COLUMNS = (
     "epoch",
     "objective",
@@ -106,6 +107,7 @@ def _read_schema(model: dict[str, Any], arrays: dict[str, Array]) -> Schema:
         stored["twins"],
         tuple(stored.get("dates", ())),
         stored.get("min_count", 1),
+        {int(k): tuple(own) for k, own in (stored.get("shares") or {}).items()} or None,
     )
     return Schema(
         model["features"],
@@ -134,6 +136,12 @@ def write_arrays(folder: Path, result: Result, iterates: Iterable[Floats]) -> No
     schema, intercepts = result.schema, []
     arrays: dict[str, Any] = {"x_mean": result.x_mean, "x_avg": result.x_avg, "format": FORMAT}
     arrays |= {"weights": result.weights, "intercept": result.intercept}
+    if result.settled is not None:
+        arrays["x_settled"] = schema.weights_of(result.settled)
+        arrays["b_settled"] = schema.intercepts_of(result.settled)
+    for name in ("standard_errors", "intercept_standard_error", "covariance"):
+        if (found := getattr(result, name)) is not None:
+            arrays[name] = found
     if schema.scaling:
         arrays |= schema.scaling._asdict()
     if schema.encoding:
@@ -169,9 +177,11 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         schema = _read_schema(info["model"], arrays)
         x = np.array([_iterate(arrays, "", schema, agent) for agent in range(len(arrays["x"]))])
         mean, average = (_iterate(arrays, end, schema, ...) for end in ("_mean", "_avg"))
+        settled = _iterate(arrays, "_settled", schema, ...) if "x_settled" in arrays else None
     except KeyError as error:
         raise InputError(f"{folder}: damaged: {error} is missing") from None
-    return Result(x, mean, average, schema, as_columns(read_rows(folder)), info)
+    metrics = as_columns(read_rows(folder))
+    return Result(x, mean, average, schema, metrics, info, settled, arrays.get("covariance"))
 
 
 def _iterate(arrays: dict[str, Array], ending: str, schema: Schema, index: Any) -> Floats:

@@ -18,7 +18,7 @@ from dprr_mpi.results.result import Result
 
 # A requeued job may start while its killed predecessor is still going down, or on another host.
 LOCK_SECONDS = LAPSE_SECONDS + 7
-_FILES = (folder.PREDICTIONS, folder.ARRAYS, folder.METRICS, folder.INFO)
+_FILES = (folder.PREDICTIONS, folder.MODULE, folder.ARRAYS, folder.METRICS, folder.INFO)
 
 
 def earlier_run(path: Path) -> Record | None:

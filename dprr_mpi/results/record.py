@@ -18,6 +18,19 @@ class Identity(TypedDict):
     checksums: dict[str, Any]
 
 
+class Inference(TypedDict):
+    """Of --standard-errors. If they were `refused`, it has only that and the kind."""
+
+    kind: str
+    refused: NotRequired[str]
+    rows: NotRequired[float]  # counted by their weights
+    steps: NotRequired[int]  # of Newton's, after the run
+    dispersion: NotRequired[float | None]  # None where the likelihood fixes it
+    ratio: NotRequired[str | None]  # what exp(weight) is called
+    references: NotRequired[list[int]]  # features that are held at 0, counted from 0
+    aliased: NotRequired[list[int]]
+
+
 class Record(Identity):
     format: int
     stopped: str | None
@@ -46,12 +59,18 @@ class Record(Identity):
     residual_at_zero: NotRequired[float]
     lowest_objective_found: NotRequired[float]
     separable: NotRequired[bool]
+    inference: NotRequired[Inference]
     monitoring_bytes: NotRequired[int]
     lr: NotRequired[float | None]  # for a PyTorch module
 
 
 def settings_of(record: Identity) -> Settings:
     return Settings.stored(record["flags"])
+
+
+def refusal_of(record: Record) -> str | None:
+    """Why a finished run lacks the standard errors that it was asked for."""
+    return record["inference"].get("refused") if "inference" in record else None
 
 
 def upgraded(stored: Any) -> Record:

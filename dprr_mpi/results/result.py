@@ -20,7 +20,7 @@ from dprr_mpi.problem.losses.base import Predictor
 from dprr_mpi.problem.losses.built_in import stored_predictor
 from dprr_mpi.problem.losses.softmax import log_probabilities
 from dprr_mpi.problem.scores import new_margins, predicted_codes
-from dprr_mpi.results.record import Record, settings_of
+from dprr_mpi.results.record import Record, refusal_of, settings_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,6 +38,8 @@ class Result:
     schema: Schema
     metrics: dict[str, Floats]
     info: Record
+    settled: Floats | None = None  # the model, if a fit without a penalty made it other than `mean`
+    covariance: Floats | None = None  # of `weights` and then any intercept, with standard errors
 
     def __repr__(self) -> str:
         final = self.info.get("final", {})
@@ -60,17 +62,47 @@ class Result:
 
     @property
     def weights(self) -> Floats:
-        """`x_mean` in the units of your own features. With softmax it has a row for each class."""
-        return self.schema.to_user_units(self.mean)[0]
+        """In the units of your own features. With softmax it has a row for each class."""
+        return self.schema.to_user_units(self._model)[0]
 
     @property
     def intercept(self) -> Any:
         """A number, or with softmax one for each class."""
-        return self.schema.to_user_units(self.mean)[1]
+        return self.schema.to_user_units(self._model)[1]
+
+    @property
+    def _model(self) -> Floats:
+        return self.mean if self.settled is None else self.settled
+
+    @property
+    def _errors(self) -> Floats | None:
+        return None if self.covariance is None else np.sqrt(np.abs(self.covariance.diagonal()))
+
+    @property
+    def standard_errors(self) -> Floats | None:
+        """Of `weights`, with NaN for a reference category or an aliased feature."""
+        return None if self._errors is None else self._errors[: self.schema.features]
+
+    @property
+    def intercept_standard_error(self) -> float | None:
+        errors = self._errors
+        return None if errors is None or not self.schema.intercept else float(errors[-1])
+
+    def table(self) -> dict[str, Array]:
+        """Return the weights with their standard errors, 95% intervals, p-values and any ratios, by
+        column, as `pandas.DataFrame` takes them."""
+        from dprr_mpi.results import coefficients
+
+        if self._errors is None:
+            raise InputError(refusal_of(self.info) or "the run had no --standard-errors")
+        schema = self.schema
+        names = schema.feature_names() + [coefficients.INTERCEPT] * schema.intercept
+        weights = schema.iterate(self.weights, self.intercept)
+        return coefficients.table(names, weights, self._errors, self.info["inference"])
 
     @property
     def objective(self) -> float:
-        """F at `x_mean`."""
+        """F at the model."""
         return float(self.info["final"]["objective"])
 
     @property
@@ -91,7 +123,8 @@ class Result:
     def margins(self, shard: Shard) -> Floats:
         """Of unscaled rows."""
         weights = self.weights.T.reshape(-1)
-        return np.asarray(new_margins(shard, weights, self.schema.outputs) + self.intercept)
+        unscaled = replace(self.schema, scaling=None)
+        return np.asarray(new_margins(shard, weights, unscaled) + self.intercept)
 
     @property
     def classes(self) -> Array | None:
@@ -129,7 +162,7 @@ class Result:
                 columns = given
             else:
                 arrays = {field: given[field]}
-                needs = needs._replace(offsets=False)  # so that column is only left out
+                needs = needs._replace(fields=())  # so that column is only left out
         raw = read_whole(open_memory("X", features, arrays, replace(files, **columns), needs))
         if not raw.rows.count:
             return np.empty(0)

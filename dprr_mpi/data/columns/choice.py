@@ -76,7 +76,7 @@ def choose_columns(
             if needs.reads(field):
                 fields[field] = column
         elif needs.reads(field):
-            use = f", which the model needs for each row's {field}" if needs.offsets else ""
+            use = f", which the model needs for each row's {field}" if needs.features else ""
             raise InputError(
                 f"{file}: {flag(field)} {key}: no such column{use}; {_known(names, width)}"
             )

@@ -55,13 +55,16 @@ def category_notes(
     found = group.allgather([[odd_names(own, k) for k in encoding.categories] for own in shards])
     respelled: list[str] = []
     unseen: list[str] = []
+    averaged: list[str] = []
     for k, *pairs in zip(encoding.categories, *found, strict=True):
-        for features, lists in zip((respelled, unseen), zip(*pairs, strict=True), strict=True):
+        kinds = respelled, averaged if k in (encoding.shares or ()) else unseen
+        for features, lists in zip(kinds, zip(*pairs, strict=True), strict=True):
             names = sorted(set().union(*lists))[:EXAMPLES]
             features += [f"{source.title(k)}={category_name(name)[:40]}" for name in names]
     notes = {
         "were matched despite their spelling": respelled,
         "were not seen in training and count for nothing": unseen,
+        "were not seen in training and get the mean weight of their column": averaged,
     }
     return [
         f"{source.name}: some categories {what}, such as {joined(features)}"

@@ -26,6 +26,8 @@ class Encoding:
     twins: dict[str, int] = field(default_factory=dict)  # which of several columns has this name
     dates: tuple[int, ...] = ()  # the columns whose numbers are days
     min_count: int = 1
+    # Each category's share of the rows, in the columns that have no penalty.
+    shares: dict[int, tuple[float, ...]] | None = None
 
     @property
     def is_plain(self) -> bool:
@@ -40,6 +42,17 @@ class Encoding:
     def features(self) -> int:
         one_hot = sum(len(names) - 1 for names in self.categories.values())
         return self.width - len(self.left_out) + one_hot
+
+    @property
+    def spans(self) -> dict[int, slice]:
+        """The features of each column of categories."""
+        spans, first = {}, 0
+        for k in self.kept if self.categories else ():
+            size = len(self.categories[k]) if k in self.categories else 1
+            if k in self.categories:
+                spans[k] = slice(first, first + size)
+            first += size
+        return spans
 
     def feature_names(self, columns: list[str]) -> tuple[str, ...]:
         names = []
@@ -63,6 +76,7 @@ class Encoding:
             twins=self.twins,
             dates=tuple(new for new, k in enumerate(kept) if k in self.dates),
             min_count=self.min_count,
+            shares=self.shares and {kept.index(k): own for k, own in self.shares.items()},
         )
 
     def apply(self, cells: Cells) -> Rows:

@@ -9,12 +9,11 @@ from typing import cast
 
 import numpy as np
 
-from dprr_mpi.common.arrays import Array, Floats, Ints
+from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.errors import InputError
-from dprr_mpi.data.dataset import Shard
 from dprr_mpi.job.assembly import Assembly
+from dprr_mpi.job.tuning.folds import folds_of
 from dprr_mpi.job.tuning.journal import Journal
-from dprr_mpi.kernels import draws
 from dprr_mpi.methods.dpg_vr import Goal, solve
 from dprr_mpi.network.neighbours import ExactSums
 from dprr_mpi.problem.linear import LinearProblem
@@ -26,17 +25,6 @@ MOST_VALUES, STILL_FALLING = 60, 1e-3  # it goes on while the loss falls by this
 TOLERANCE, MOST_EPOCHS = 1e-3, 150  # for each model; the residual is a share of its lam
 LEAST_L1_RATIO = 1e-3  # without L1 no lam makes all weights zero, so this share stands in
 NAME = "path"
-
-
-def _folds(shard: Shard, count: int, seed: int, agent: int) -> Ints:
-    """Dealt out in the order of the targets, so that each fold gets its share of every class."""
-    rows = shard.rows.count
-    shuffled = draws.permutation(draws.key(b"folds", seed, agent), rows)
-    folds = np.empty(rows, np.int64)
-    folds[shuffled[np.argsort(shard.y[shuffled], kind="stable")]] = (
-        agent + np.arange(rows)
-    ) % count
-    return folds
 
 
 def _sparse(name: str, rows: list[Floats]) -> dict[str, Array]:
@@ -83,8 +71,8 @@ class _CrossValidation:
         self._l1_ratio = max(share, LEAST_L1_RATIO)
         factors = np.atleast_1d(run.model.coverage.per_weight())
         self._usual_factor = float(np.sort(factors[factors > 0])[np.count_nonzero(factors) // 2])
-        pairs = zip(problem.shards, problem.agents, strict=True)
-        folds = [_folds(shard, self._count, settings.method.seed, agent) for shard, agent in pairs]
+        folds, notes = folds_of(network, run.data, self._count, settings.method.seed)
+        run.notes.extend(notes)
         self._training: list[LinearProblem] = []
         self._held_out: list[LinearProblem] = []
         self._shares = np.empty(self._count)  # of all weight, in each fold
@@ -154,7 +142,7 @@ class _CrossValidation:
         losses = self._network.sum(np.hstack(sums)) / self._problem.total / self._shares
         more = {
             "lam": [lam],
-            "loss": [(losses * self._shares).sum()],
+            "loss": [(losses * self._shares).sum() / self._shares.sum()],
             "spread": [losses.std(ddof=1)],
         }
         grown = {

@@ -1,0 +1,66 @@
+"""The table of weights and their standard errors, as a run prints it."""
+
+import math
+
+from dprr_mpi.common.wording import counted
+from dprr_mpi.results.coefficients import LEVEL, degrees_of_freedom
+from dprr_mpi.results.result import Result
+
+MOST_LINES = 100
+LEAST_P = 1e-300
+
+
+def printed(result: Result, folder: str) -> str:
+    table, ratio = result.table(), result.info["inference"]["ratio"]
+    interval = f"{LEVEL:.0%} interval"
+    lines = [["feature", "weight", "std. error", interval, "p-value"]]
+    if ratio:
+        lines[0] += [ratio, interval]
+    count = len(table["feature"])
+    # The last line may be the intercept's.
+    for k in range(count) if count <= MOST_LINES else [*range(MOST_LINES - 1), count - 1]:
+        name, weight, error, lower, upper, chance, *ratios, note = (c[k] for c in table.values())
+        if note:
+            lines.append([name, "0", f"({note})"])
+            continue
+        lines.append([name, _number(weight), _number(error), _range(lower, upper), _chance(chance)])
+        if ratios:
+            lines[-1] += [_number(ratios[0]), _range(*ratios[1:])]
+    text = [_caption(result, degrees_of_freedom(result.info["inference"], table["standard_error"]))]
+    text += _aligned(lines)
+    if count > MOST_LINES:
+        left_out = counted(count - MOST_LINES, "more line")
+        text.append(f"for {left_out}: dprr predict {folder} --weights weights.csv")
+    return "\n".join(text)
+
+
+def _caption(result: Result, degrees: float | None) -> str:
+    record = result.info["inference"]
+    parts = [f"{record['kind']} standard errors from {record['rows']:,.10g} rows"]
+    if not math.isclose(record["rows"], result.info["rows"]):
+        parts[0] += " (as their weights count them)"
+    if degrees is not None:
+        parts.append(f"dispersion {record['dispersion']:.5g}, {degrees:,.10g} degrees of freedom")
+    if record["steps"]:
+        parts.append(f"{counted(record['steps'], 'Newton step')} led from the run to the optimum")
+    return "; ".join(parts)
+
+
+def _aligned(lines: list[list[str]]) -> list[str]:
+    widths = [max(len(line[k]) for line in lines if k < len(line)) for k in range(len(lines[0]))]
+    return [
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        for name, *cells in lines
+    ]
+
+
+def _number(value: float) -> str:
+    return f"{value:#.4g}".removesuffix(".")
+
+
+def _range(lower: float, upper: float) -> str:
+    return f"{_number(lower)} to {_number(upper)}"
+
+
+def _chance(value: float) -> str:
+    return f"<{LEAST_P:g}" if value < LEAST_P else f"{value:#.2g}"

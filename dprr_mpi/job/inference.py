@@ -1,0 +1,147 @@
+"""--standard-errors: what it needs of a run, and what it adds once the run has finished."""
+
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from dprr_mpi.common.arrays import Floats, Ints
+from dprr_mpi.common.capacity import check_memory
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.wording import counted, listing
+from dprr_mpi.data.schema import Schema
+from dprr_mpi.job.assembly import Assembly
+from dprr_mpi.problem.linear import LinearProblem
+from dprr_mpi.problem.losses.base import Likelihood
+from dprr_mpi.problem.statistics.collinear import with_references
+from dprr_mpi.problem.statistics.design import MOST_COLUMNS, Design
+from dprr_mpi.problem.statistics.fit import Fit, NoOptimumError, NotConvergedError
+from dprr_mpi.results.record import Inference, Record
+
+EPOCHS_A_STEP, MOST_STEPS = 10, 50  # so that --epochs bounds Newton's steps too
+FLAG = "--standard-errors"
+
+
+def check(run: Assembly) -> None:
+    """Refuse, before training, a run whose errors would mean nothing."""
+    settings, schema = run.settings, run.data.schema
+    _likelihood(run)
+    if not run.model.is_unpenalised:
+        raise InputError(
+            f"{FLAG}: the penalty {settings.model.penalty} biases the weights, so their errors "
+            "would not hold; pass --penalty none"
+        )
+    if settings.data.class_weight:
+        raise InputError(
+            f"{FLAG}: a weight counts as that many rows, which --class-weight would only make up; "
+            "leave it out"
+        )
+    if schema.width > MOST_COLUMNS:
+        raise InputError(
+            f"{FLAG}: {schema.width:,} weights are above the limit of {MOST_COLUMNS:,}; use fewer "
+            "with --exclude or --min-count"
+        )
+    agents = len(run.network.agents)
+    what = f"{FLAG} with {counted(agents, 'agent')}"
+    check_memory(8 * agents * schema.width**2, what, "use fewer --agents")
+
+
+def _likelihood(run: Assembly) -> Likelihood:
+    problem = run.model.problem
+    if not problem.is_linear:
+        raise InputError(f"{FLAG} needs a linear model")
+    if (likelihood := cast(LinearProblem, problem).loss.likelihood()) is None:
+        raise InputError(
+            f"{FLAG}: the {run.settings.model.loss} loss has none; they need a likelihood with one "
+            "margin a row, as logistic, squared, poisson, gamma and tweedie have"
+        )
+    return likelihood
+
+
+class Inferred(NamedTuple):
+    """Only the record if the errors were refused."""
+
+    record: Inference
+    x: Floats | None = None
+    covariance: Floats | None = None  # in the user's units
+
+
+@np.errstate(all="ignore")  # a step that overflows is shortened
+def infer(run: Assembly, info: Record, x: Floats) -> Inferred:
+    """From the mean iterate x, which all agents hold."""
+    data, likelihood = run.data, _likelihood(run)
+    kind = str(run.settings.model.standard_errors)
+
+    def refused(why: str) -> Inferred:
+        return Inferred({"kind": kind, "refused": f"no standard errors: {why}"})
+
+    if info.get("separable"):
+        return refused("the classes are separable, so no optimum exists")
+    coding = with_references(run.network, data, x)
+    rows = data.mean_weight * data.total
+    if not len(coding.kept):
+        return refused("every feature is 0 in all rows")
+    if rows - len(coding.kept) < 1e-9 * rows and likelihood.has_dispersion:
+        return refused(
+            f"{rows:,.6g} rows, counted by their weights, leave nothing to estimate the dispersion "
+            f"from after {counted(len(coding.kept), 'weight')}"
+        )
+    problem = cast(LinearProblem, run.model.problem)
+    fit = Fit(problem, Design(run.network, data, coding.kept), likelihood)
+    most_steps = min(run.settings.method.epochs // EPOCHS_A_STEP, MOST_STEPS)
+    try:
+        x, steps = fit.optimum(coding.x, most_steps)
+    except NoOptimumError as error:
+        return refused(_no_optimum(data.schema, coding.kept, error.direction))
+    except NotConvergedError as error:
+        return refused(_not_converged(run, most_steps, error.distance))
+    covariance, dispersion = fit.covariance(x, kind == "robust", data.mean_weight)
+    record: Inference = {
+        "kind": kind,
+        "rows": rows,
+        "steps": steps,
+        "dispersion": dispersion if likelihood.has_dispersion else None,
+        "ratio": likelihood.ratio,
+        "references": coding.references,
+        "aliased": coding.aliased,
+    }
+    return Inferred(record, x, _in_user_units(data.schema, coding.kept, covariance))
+
+
+def _no_optimum(schema: Schema, kept: Ints, direction: Floats) -> str:
+    names, parts = [*schema.feature_names(), "(intercept)"], np.abs(direction)
+    culprits = [names[k] for k in kept[parts >= 1e-2 * parts.max()]]
+    culprits = [name for name in culprits if name != names[-1]] or culprits
+    cause = (
+        "the classes are separable in some rows" if schema.classes else "some rows have only zeros"
+    )
+    return (
+        f"{cause}, so no optimum exists: the weights of {listing(culprits, 5)} grow without end. "
+        "Leave such a column out with --exclude, or merge its small categories with --min-count"
+    )
+
+
+def _not_converged(run: Assembly, steps: int, distance: float) -> str:
+    after = f"{counted(steps, 'Newton step')} later " if steps else ""
+    remedies = ["more --epochs"]
+    if run.settings.method.method != "dpg-vr":
+        remedies.append("--method dpg-vr")
+    if not run.settings.data.scale:
+        remedies.append("--scale")
+    return (
+        f"the run has not converged, and {after}its weights are still {distance:.2g} standard "
+        f"errors from the optimum; try {' or '.join(remedies)}"
+    )
+
+
+def _in_user_units(schema: Schema, kept: Ints, covariance: Floats) -> Floats:
+    """For all features and then the intercept, with NaN for those that are held at 0."""
+
+    def converted(rows: Floats) -> Floats:
+        return np.array([schema.iterate(*schema.to_user_units(row)) for row in rows])
+
+    whole = np.zeros((schema.width, schema.width))
+    whole[np.ix_(kept, kept)] = covariance
+    whole = converted(converted(whole).T)
+    held = np.delete(np.arange(schema.width), kept)
+    whole[held] = whole[:, held] = np.nan
+    return np.asarray((whole + whole.T) / 2)

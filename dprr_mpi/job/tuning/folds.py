@@ -1,0 +1,97 @@
+"""Which fold holds each row out, for --lam cv."""
+
+import numpy as np
+
+from dprr_mpi.common.arrays import Floats, Ints
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.group import Group
+from dprr_mpi.common.wording import counted, listing
+from dprr_mpi.data.dataset import Dataset, Shard
+from dprr_mpi.kernels import draws
+
+NEVER = -1  # the fold of a row that every model trains on
+BINS, TRIES = 4096, 3  # of few groups two seldom share a bin, and hardly ever in every try
+
+
+def folds_of(group: Group, data: Dataset, count: int, seed: int) -> tuple[list[Ints], list[str]]:
+    """Return the fold of each local agent's rows, and warnings."""
+    if data.shards[0].groups is None:
+        pairs = zip(data.shards, group.agents, strict=True)
+        folds = [_dealt(shard, count, seed, agent) for shard, agent in pairs]
+    else:
+        folds = _by_groups(group, data.shards, count, seed)
+    return folds, _spare_rare_classes(group, data, folds, count)
+
+
+def _dealt(shard: Shard, count: int, seed: int, agent: int) -> Ints:
+    """In the order of the targets, so that each fold gets its share of every class."""
+    rows = shard.rows.count
+    shuffled = draws.permutation(draws.key(b"folds", seed, agent), rows)
+    order = shuffled[np.argsort(shard.y[shuffled], kind="stable")]
+    folds = np.empty(rows, np.int64)
+    folds[order] = (agent + np.arange(rows)) % count
+    return folds
+
+
+def _pooled_counts(group: Group, shards: list[Shard], codes: list[Ints], size: int) -> Floats:
+    """Of the rows that have a weight."""
+    counts = [
+        np.bincount(own if shard.weights is None else own[shard.weights > 0], minlength=size)
+        for shard, own in zip(shards, codes, strict=True)
+    ]
+    return group.sum(np.array(counts, float))
+
+
+def _by_groups(group: Group, shards: list[Shard], count: int, seed: int) -> list[Ints]:
+    """The agents pool only the rows in each of some bins, among which the groups fall at random.
+    From the fullest bin down, each goes to the fold that has the fewest rows so far."""
+    tries = []
+    for attempt in range(TRIES):
+        key = draws.key(b"groups", seed, attempt)
+        bins = [
+            (BINS * draws.uniform(key, np.asarray(s.groups, np.int64))).astype(np.int64)
+            for s in shards
+        ]
+        tries.append((bins, _pooled_counts(group, shards, bins, BINS)))
+    bins, sizes = max(tries, key=lambda found: np.count_nonzero(found[1]))
+    if (groups := int(np.count_nonzero(sizes))) < count:
+        raise InputError(
+            f"--fold-by: the rows form {counted(groups, 'group')}, too few for --folds {count}"
+        )
+    fold_of_bin, filled = np.zeros(BINS, np.int64), np.zeros(count)
+    for number in np.argsort(-sizes, kind="stable")[:groups].tolist():
+        fold_of_bin[number] = fold = filled.argmin()
+        filled[fold] += sizes[number]
+    return [fold_of_bin[own] for own in bins]
+
+
+def _spare_rare_classes(group: Group, data: Dataset, folds: list[Ints], count: int) -> list[str]:
+    """A model that has seen little or nothing of a class has a huge loss on its rows, which would
+    decide for the empty model. So those rows get the fold NEVER, as far as others can be scored."""
+    if (classes := data.schema.classes) is None:
+        return []
+    codes = [classes.codes(shard.y) for shard in data.shards]
+    cells = [own * count + fold for own, fold in zip(codes, folds, strict=True)]
+    table = _pooled_counts(group, data.shards, cells, len(classes.names) * count).reshape(-1, count)
+    rows, spread = table.sum(axis=1), np.count_nonzero(table, axis=1)
+    is_rare, is_confined = (rows > 0) & (rows < count), spread == 1
+    is_spared = is_rare | is_confined
+    if np.count_nonzero(rows[~is_spared]) < 2:
+        is_spared = is_confined
+    if not table[~is_spared].any(axis=0).all():
+        is_spared = np.zeros(len(rows), bool)  # or a fold would be empty
+    for own, fold in zip(codes, folds, strict=True):
+        fold[is_spared[own]] = NEVER
+    causes = {
+        f"fewer rows than there are folds ({count})": is_rare,
+        "all its rows in one fold": is_confined & ~is_rare,
+    }
+    notes = []
+    for cause, which in causes.items():
+        if names := [classes.names[k] for k in np.flatnonzero(which)]:
+            subject = f"{'each of the classes' if names[1:] else 'the class'} {listing(names)}"
+            outcome = "the choice of lam is unsure"
+            if is_spared[which].all():
+                outcome = "its rows are never held out, and lam is chosen on the others"
+            notes.append(f"--lam cv: {subject} has {cause}, so {outcome}")
+    return notes
