@@ -13,10 +13,10 @@ typedef uint32_t __attribute__((may_alias)) word_t;
 typedef float __attribute__((may_alias)) single_t;
 
 typedef struct {
-    int bits;       /* for each entry: 4, 8 or 32; or 0, to send only the largest */
-    int64_t count;  /* of the entries that are compressed */
-    int64_t picked; /* how many of them are "the largest" */
-    int64_t whole;  /* further entries, which are sent as they are */
+    int bits;        /* for each entry: 4, 8 or 32; or 0, to send only the largest */
+    int64_t entries; /* that are compressed */
+    int64_t picked;  /* how many of them are "the largest" */
+    int64_t whole;   /* further entries, which are sent as they are */
 } Format;
 
 enum {
@@ -169,7 +169,7 @@ INLINE void add_largest(const word_t *message, int64_t picked, double *h) {
 /* A message is the whole entries, then the words, filled up to a number of doubles. */
 
 INLINE int64_t message_length(const Format *format) {
-    const int64_t n = format->count;
+    const int64_t n = format->entries;
     int64_t words = 2 * format->picked;
     if (format->bits == 32) words = 1 + n;
     else if (format->bits) words = (n + BLOCK - 1) / BLOCK + code_words(format->bits, n);
@@ -179,7 +179,7 @@ INLINE int64_t message_length(const Format *format) {
 /* Write the message if there is an x, and add it to h. `room` is for `write_largest`. */
 INLINE void pass_message(const Format *format, const double *x, double *h, int32_t *room,
                          double *message) {
-    const int64_t n = format->count;
+    const int64_t n = format->entries;
     word_t *words = (word_t *)(message + format->whole);
     if (x) memcpy(message, x + n, format->whole * sizeof(double));
     memcpy(h + n, message, format->whole * sizeof(double));

@@ -9,7 +9,7 @@ import numpy as np
 cdef extern from "compression.h" nogil:
     ctypedef struct Format:
         int bits
-        int64_t count, picked, whole
+        int64_t entries, picked, whole
     int64_t message_length(const Format *)
     void pack(const Format *, const double *, double *, int32_t *, double *)
     void unpack(const Format *, const double *, double *)
@@ -17,7 +17,7 @@ cdef extern from "compression.h" nogil:
 
 
 cdef Format as_format(given) except *:
-    return Format(given.bits, given.count, given.picked, given.whole)
+    return Format(given.bits, given.entries, given.picked, given.whole)
 
 
 def packed_length(given):
@@ -52,7 +52,7 @@ cdef class CopyPacker(Packer):
     def __init__(self, format, double[:, ::1] copies):
         self.format, self.copies = as_format(format), copies
         self.length = message_length(&self.format)
-        self.room = np.empty(1 if format.bits else format.count, np.int32)
+        self.room = np.empty(1 if format.bits else format.entries, np.int32)
 
     def use(self, Arcs inward not None, Arcs outward not None):
         """Take the arcs of the graphs that the next rounds will use."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dprr_mpi.common.arrays import Floats, Ints
+from dprr_mpi.common.arrays import Array, Floats, Ints
 from dprr_mpi.common.compressors import Compressor
 from dprr_mpi.kernels.compression import Arcs, CopyPacker, packed_length
 from dprr_mpi.network.topology.graphs import Graphs
@@ -16,20 +16,20 @@ class Format(NamedTuple):
     """Of a message. kernels/compression.h says what the fields mean."""
 
     bits: int
-    count: int  # type: ignore[assignment]
+    entries: int
     picked: int
     whole: int
 
     @classmethod
     def of(cls, compressor: Compressor, width: int, whole: int) -> "Format":
-        count = width - whole
+        entries = width - whole
         # Rounded first, since 0.07 * 100 is a little above 7.
-        picked = max(1, math.ceil(round(compressor.fraction * count, 6)))
-        return cls(compressor.bits, count, picked, whole)
+        picked = max(1, math.ceil(round(compressor.fraction * entries, 6)))
+        return cls(compressor.bits, entries, picked, whole)
 
     @property
     def width(self) -> int:
-        return self.count + self.whole
+        return self.entries + self.whole
 
     @property
     def saves_bytes(self) -> bool:
@@ -67,7 +67,7 @@ class ArcTable:
     def __len__(self) -> int:
         return len(self._keys)
 
-    def _is_local(self, agents: Ints) -> np.ndarray:
+    def _is_local(self, agents: Ints) -> Array:
         return (self._agents.start <= agents) & (agents < self._agents.stop)
 
     def rows_of(self, k: int) -> Ints:
