@@ -29,7 +29,7 @@ def plan_compression(
 
     for need in (EXACT_SUMS, WHOLE_MESSAGES):
         if need in kind.needs:
-            raise refusal(f"{settings.method.method}, which needs {need}; use dpg-rr, for one")
+            raise refusal(f"{settings.method.method}, which needs {need}; try --method dpg-rr")
     if EVERY_ENTRY in kind.needs and not compressor.sends_every_entry:
         raise refusal(f"{settings.method.method}, which needs {EVERY_ENTRY}; use 4bit or 8bit")
     if rounds != "linear" and not rounds.isdigit():

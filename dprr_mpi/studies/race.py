@@ -26,7 +26,7 @@ DEFAULT_GAPS = "1e-2,1e-4,1e-6"
 # A fixed undirected graph is the one kind that every method can run on.
 DEFAULTS: dict[str, Any] = {"topology": "ring", "step": "search"}
 # The race decides what runs, when a run stops, and what it writes.
-_ITS_OWN = {"method", "tol", "gap", "polish", "folds", *vars(JobSettings())}
+_ITS_OWN = {"method", "tol", "gap", "polish", "folds", "standard_errors", *vars(JobSettings())}
 _ITS_OWN -= {"link", "stall_timeout"}
 SETTINGS = [name for name in OPTIONS if name not in _ITS_OWN]
 PER_METHOD = ("rounds", "compress", "latency", "batch_size", "step", "step_decay", "epochs")
