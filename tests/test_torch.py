@@ -113,13 +113,19 @@ ON_RANKS = """
 import numpy as np
 from mpi4py import MPI
 import dprr_mpi.torch
-from torch_support import assert_same_module, loss, network, rows
-rank, settings = MPI.COMM_WORLD.rank, {"epochs": 8, "batch_size": 8, "penalty": "l1"}
-own, simulated = network(seed=rank), network(seed=0)
-ours = dprr_mpi.torch.train(own, rows(rank), loss, **settings)
-theirs = dprr_mpi.torch.train_simulated(simulated, [rows(0), rows(1)], loss, **settings)
-assert_same_module(own, simulated)
-assert ours.info["search"] == theirs.info["search"] and np.array_equal(ours.mean, theirs.mean)
+from torch_support import ADAMW, assert_same_module, awkward, loss, network, rows
+rank = MPI.COMM_WORLD.rank
+for make, more in (
+    (network, {"penalty": "l1", "epochs": 8}),
+    (awkward, {"penalty": "l1", "epochs": 4, **ADAMW}),
+    (awkward, {"compress": "8bit", "epochs": 4, **ADAMW}),
+):
+    own, simulated, settings = make(seed=rank), make(seed=0), {"batch_size": 8} | more
+    ours = dprr_mpi.torch.train(own, rows(rank), loss, **settings)
+    theirs = dprr_mpi.torch.train_simulated(simulated, [rows(0), rows(1)], loss, **settings)
+    assert_same_module(own, simulated)
+    assert ours.info["search"] == theirs.info["search"] and np.array_equal(ours.mean, theirs.mean)
+    assert ours.objective == theirs.objective
 """
 
 

@@ -1,6 +1,8 @@
 """The Python API for any smooth terms."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from dprr_mpi.network.simulated import SimulatedNetwork
 from dprr_mpi.problem.general import GeneralProblem
 from dprr_mpi.problem.guard import NotFiniteError
 from dprr_mpi.problem.losses.built_in import LOSSES
+from dprr_mpi.problem.penalties.base import BasePenalty
 from dprr_mpi.problem.penalties.built_in import make_penalty
 from dprr_mpi.problem.penalties.users import Penalty, ShapedPenalty
 from dprr_mpi.problem.terms import SummedPart, Terms, TermsPart
@@ -92,21 +95,20 @@ def parse_general(given: dict[str, Any], what: str) -> tuple[Settings, dict[str,
     return parse(given | {"data": f"<{what}>", "loss": f"<{what}>"})
 
 
-def general_problem(
-    network: Network,
-    parts: list[SummedPart],
-    x0: Any,
-    shape: tuple[int, ...],
-    penalty: Penalty | None,
-    settings: Settings,
-) -> GeneralProblem:
-    """The penalty sees the first entries of x, in this `shape`."""
-    size = int(np.prod(shape))
-    chosen = (
-        make_penalty(settings.model, size) if penalty is None else ShapedPenalty(penalty, shape)
-    )
+def general_penalty(
+    settings: Settings, penalty: Penalty | None, shape: tuple[int, ...]
+) -> BasePenalty:
+    """It sees the first entries of x, in this `shape`."""
+    if penalty is None:
+        return make_penalty(settings.model, math.prod(shape))
+    return ShapedPenalty(penalty, shape)
+
+
+@contextmanager
+def at_the_start() -> Iterator[None]:
+    """A NaN before the first step is a fault of the input, and no divergence."""
     try:
-        return GeneralProblem(network, parts, x0, size, chosen)
+        yield
     except NotFiniteError as error:
         raise InputError(f"at the starting point, {error}") from None
 
@@ -126,16 +128,15 @@ def _run(
     def model() -> Model:
         shape = start.shape
         agree(network, {"the shape of x0": shape})
-        x = network.from_leader(start.astype(np.float64).reshape(-1) if network.leads else None)
+        x = network.from_leader(start.astype(np.float64).reshape(-1))
         parts: list[SummedPart] = [
             TermsPart(own, shape, agent) for own, agent in zip(terms, network.agents, strict=True)
         ]
-        problem = general_problem(network, parts, x, shape, objects.get("penalty"), settings)
-        try:
+        penalty = general_penalty(settings, objects.get("penalty"), shape)
+        with at_the_start():
+            problem = GeneralProblem(network, parts, x, start.size, penalty)
             # The terms cannot be read, so their sums stand for them. Last digits may vary by host.
             marks = [f"{part.count} {shape} {part.value(problem.origin):.6e}" for part in parts]
-        except NotFiniteError as error:
-            raise InputError(f"at the starting point, {error}") from None
         return Model.without_rows(problem, shape, network.allgather(marks))
 
     return calls.call(network, settings, Custom(callback=callback, model=model, **objects))

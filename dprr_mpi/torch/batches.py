@@ -1,49 +1,121 @@
-"""Takes a batch of rows from a Dataset."""
+"""Takes a batch of rows from a Dataset, and sorts it into the module's arguments and the target."""
 
+import inspect
 import zlib
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import nn
 from torch.utils.data import IterableDataset, Subset, TensorDataset, default_collate
 
 from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.errors import InputError
 
+TARGET_KEYS = ("labels", "label", "targets", "target", "y")
+
+
+class Batch(NamedTuple):
+    inputs: Sequence[Any]
+    keywords: Mapping[str, Any]
+    target: Any
+
+
+class Batching:
+    """How items become a call of the module."""
+
+    def __init__(
+        self, module: nn.Module, collate: Callable[[list[Any]], Any] | None, target: str | None
+    ) -> None:
+        if not (collate is None or callable(collate)):
+            raise InputError("collate_fn: expected a function from a list of items to a batch")
+        self.collate, self._target = collate, target
+        self._forward = _signature(module)
+
+    def sorted(self, batch: Any, who: str) -> Batch:
+        if isinstance(batch, Mapping):
+            return self._from_dict(batch, who)
+        if self._target is not None:
+            raise InputError(f"target={self._target!r} names an entry, but {who} gives no dicts")
+        if not isinstance(batch, list | tuple) or len(batch) < 2:
+            raise InputError(
+                f"{who}: each {'batch' if self.collate else 'item'} should be a pair of an input "
+                "and a target, or a dict"
+            )
+        *inputs, target = batch
+        is_one_dict = len(inputs) == 1 and isinstance(inputs[0], Mapping)
+        if is_one_dict and inputs[0].keys() <= self._forward.parameters.keys():
+            return Batch((), inputs[0], target)
+        return Batch(inputs, {}, target)
+
+    def _from_dict(self, batch: Mapping[str, Any], who: str) -> Batch:
+        candidates = TARGET_KEYS if self._target is None else (self._target,)
+        found = [key for key in candidates if key in batch]
+        if len(found) != 1:
+            raise InputError(
+                f"{who}: a batch has the entries {', '.join(map(str, batch))}; pass the name of "
+                "the one that the loss gets as target="
+            )
+        key, names = found[0], self._forward.parameters
+        inputs = {name: value for name, value in batch.items() if name != key or name in names}
+        try:
+            self._forward.bind(**inputs)
+        except TypeError as error:
+            if len(inputs) == 1:
+                return Batch(list(inputs.values()), {}, batch[key])
+            if len(names) == 1 and not names.keys() & inputs.keys():
+                return Batch([inputs], {}, batch[key])
+            raise InputError(
+                f"{who}: the module's forward cannot take {', '.join(map(str, inputs))}: {error}"
+            ) from None
+        return Batch((), inputs, batch[key])
+
+
+def _signature(module: nn.Module) -> inspect.Signature:
+    """A compiled module wraps another, and a scripted one has a schema instead."""
+    forward = getattr(module, "_orig_mod", module).forward
+    if schema := getattr(forward, "schema", None):
+        kind, empty = inspect.Parameter.KEYWORD_ONLY, inspect.Parameter.empty
+        return inspect.Signature(
+            [
+                inspect.Parameter(
+                    one.name, kind, default=None if one.has_default_value() else empty
+                )
+                for one in schema.arguments[1:]
+            ]
+        )
+    return inspect.signature(forward)
+
 
 class Batches:
-    """An item is (input, ..., target)."""
-
-    def __init__(self, dataset: Any, name: str) -> None:
+    def __init__(self, dataset: Any, name: str, batching: Batching) -> None:
         indexed = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
         if not indexed or isinstance(dataset, IterableDataset):
             raise InputError(
                 f"{name}: expected a Dataset with a length, whose items can be indexed"
             )
-        self.count, self._name = len(dataset), name
+        self.count, self._name, self._batching = len(dataset), name, batching
         self._rows = np.arange(self.count)
         while type(dataset) is Subset:
             dataset, self._rows = dataset.dataset, np.asarray(dataset.indices, np.intp)[self._rows]
         self._dataset = dataset
 
-    def take(self, rows: Array) -> tuple[Sequence[Any], Any]:
-        """Return the module's inputs, and the targets."""
-        dataset, rows = self._dataset, self._rows[rows]
-        if type(dataset) is TensorDataset:
+    def take(self, rows: Array) -> Batch:
+        dataset, rows, collate = self._dataset, self._rows[rows], self._batching.collate
+        if type(dataset) is TensorDataset and collate is None:
             index = torch.from_numpy(rows % len(dataset))
             batch = [tensor.index_select(0, index) for tensor in dataset.tensors]
-        elif fetch := getattr(dataset, "__getitems__", None):
-            batch = default_collate(fetch(rows.tolist()))
         else:
-            batch = default_collate([dataset[row] for row in rows.tolist()])
-        if not isinstance(batch, list | tuple) or len(batch) < 2:
-            raise InputError(f"{self._name}: each item should be a pair of an input and a target")
-        return batch[:-1], batch[-1]
+            fetch = getattr(dataset, "__getitems__", None)
+            items = fetch(rows.tolist()) if fetch else [dataset[row] for row in rows.tolist()]
+            batch = (collate or default_collate)(items)
+        return self._batching.sorted(batch, self._name)
 
     def checksum(self) -> str:
         """Of the length and a few items, since reading them all would cost an epoch."""
-        inputs, target = self.take(np.unique(np.linspace(0, self.count - 1, 8).astype(np.intp)))
-        tensors = [item for item in (*inputs, target) if isinstance(item, torch.Tensor)]
+        batch = self.take(np.unique(np.linspace(0, self.count - 1, 8).astype(np.intp)))
+        items = *batch.inputs, *batch.keywords.values(), batch.target
+        tensors = [item for item in items if isinstance(item, torch.Tensor)]
         content = b"".join(item.detach().to_dense().double().numpy().tobytes() for item in tensors)
         return f"{self.count} {zlib.crc32(content):08x}"

@@ -8,57 +8,82 @@ from torch import nn
 
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.errors import InputError
+from dprr_mpi.torch import tensors
 
 Choice = Callable[[str, nn.Parameter], bool]
 
 _NORMS = (nn.modules.batchnorm._NormBase, nn.LayerNorm, nn.GroupNorm, nn.RMSNorm)
 
 
+def layers_of(module: nn.Module, kinds: tuple[type, ...]) -> list[nn.Module]:
+    """Of its class, a scripted layer has kept only the name."""
+
+    def kind(layer: nn.Module) -> type:
+        found = getattr(nn, getattr(layer, "original_name", ""), None)
+        return found if isinstance(found, type) else type(layer)
+
+    return [layer for layer in module.modules() if issubclass(kind(layer), kinds)]
+
+
 def weights_only(module: nn.Module) -> Choice:
     """Leaves out biases and the parameters of normalisation layers."""
-    layers = (layer for layer in module.modules() if isinstance(layer, _NORMS))
-    of_norms = {id(parameter) for layer in layers for parameter in layer.parameters()}
+    of_norms = {id(value) for layer in layers_of(module, _NORMS) for value in layer.parameters()}
     return lambda name, value: "bias" not in name.rpartition(".")[2] and id(value) not in of_norms
 
 
-def write(tensors: Sequence[torch.Tensor], x: Floats) -> None:
+def write(targets: Sequence[torch.Tensor], x: Floats) -> None:
     """Set the tensors from the first entries of x."""
     source, start = torch.from_numpy(x if x.flags.writeable else x.copy()), 0
     with torch.no_grad():
-        for tensor in tensors:
+        for tensor in targets:
             values = source[start : start + tensor.numel()].view(tensor.shape)
             tensor.copy_(values if tensor.is_floating_point() else values.round())
             start += tensor.numel()
 
 
-def read(tensors: Sequence[torch.Tensor], x: Floats) -> Floats:
+def read(sources: Sequence[torch.Tensor], x: Floats) -> Floats:
     """Set the first entries of x from the tensors."""
     target, start = torch.from_numpy(x), 0
-    for tensor in tensors:
+    for tensor in sources:
         target[start : start + tensor.numel()].view(tensor.shape).copy_(tensor.detach())
         start += tensor.numel()
     return x
 
 
 class Layout:
-    """Penalised parameters come first, then the other trained ones, then the buffers that training
-    changes. Frozen parameters and constant buffers are no part of it."""
+    """Penalised parameters come first, then the other trained ones, then the given buffers."""
 
-    def __init__(self, module: nn.Module, penalised: Choice, buffers: Collection[str]) -> None:
-        trained = [(name, p) for name, p in module.named_parameters() if p.requires_grad]
-        if not trained:
-            raise InputError("module: has no parameter to train")
-        first = [p for name, p in trained if penalised(name, p)]
-        self.parameters = first + [p for _, p in trained if not any(p is q for q in first)]
-        self._module, self._buffers = module, sorted(buffers)
-        self.penalised = sum(p.numel() for p in first)
-        self.trained = sum(p.numel() for p in self.parameters)
+    def __init__(
+        self,
+        module: nn.Module,
+        trained: dict[str, nn.Parameter],
+        penalised: Choice,
+        buffers: Collection[str],
+    ) -> None:
+        self._module = module
+        self.names = {*trained, *buffers}
+        first = {name: value for name, value in trained.items() if penalised(name, value)}
+        self.weights = list(first.values())  # the penalised parameters
+        self.parameters = list((first | trained).values())
+        self._shapes = {name: self._buffer(name).shape for name in sorted(buffers)}
+        self.penalised = sum(value.numel() for value in self.weights)
+        self.trained = sum(value.numel() for value in self.parameters)
         self.width = self.trained + sum(buffer.numel() for buffer in self.buffers)
+
+    def _buffer(self, name: str) -> torch.Tensor:
+        buffer: torch.Tensor = getattr(*tensors.owner(self._module, name))
+        return buffer
 
     @property
     def buffers(self) -> list[torch.Tensor]:
         """Looked up each time, since a module may assign new ones."""
-        return [self._module.get_buffer(name) for name in self._buffers]
+        found = {name: self._buffer(name) for name in self._shapes}
+        for name, buffer in found.items():
+            if buffer is None or buffer.shape != self._shapes[name]:
+                raise InputError(
+                    f"module: the buffer {name} is averaged, so it must keep its shape"
+                )
+        return list(found.values())
 
     def load(self, x: Floats) -> None:
         write([*self.parameters, *self.buffers], x)

@@ -1,0 +1,110 @@
+"""DPG-RR with a user's optimiser in its passes."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import cast
+
+import numpy as np
+import torch
+
+from dprr_mpi.common.arrays import Array, Floats
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.state import State
+from dprr_mpi.methods.base import Method
+from dprr_mpi.methods.dpg_rr import DpgRr
+from dprr_mpi.methods.insight import Insight
+from dprr_mpi.problem.penalties.base import BasePenalty
+from dprr_mpi.torch.batches import Batches
+from dprr_mpi.torch.optimiser import Recipe, Stepper
+from dprr_mpi.torch.parts import NetPart, Shared
+from dprr_mpi.torch.proximal import ProximalPass
+
+
+class OptimisedPart(NetPart):
+    """With a penalty, a pass leaves the z of `proximal` in x."""
+
+    def __init__(
+        self, shared: Shared, data: Batches, agent: int, recipe: Recipe, penalty: BasePenalty | None
+    ) -> None:
+        super().__init__(shared, data, agent)
+        self._recipe, self._penalty = recipe, penalty
+        self.proximal: ProximalPass | None = None  # of the last pass
+        self.reset()
+
+    def reset(self) -> None:
+        self._stepper = Stepper(self._recipe, self._net.module)
+
+    def export(self) -> State:
+        return self._stepper.export()
+
+    def restore(self, state: State) -> None:
+        self._stepper.restore(state)
+
+    def _descend(self, batches: Sequence[Array], step: float) -> None:
+        stepper, whole = self._stepper, np.zeros(2)
+        if self._penalty:
+            self.proximal = ProximalPass(stepper.optimiser, self._layout, self._penalty)
+        for rows in batches:
+            seen: list[tuple[float, float]] = []
+            stepper.step(partial(self._gradient, rows, seen))
+            if self.proximal:
+                self.proximal.follow()
+            count, total = seen[0]
+            stepper.schedule(total / (count or 1), after_batch=True)
+            whole += count, total
+        stepper.schedule(float(whole[1] / (whole[0] or 1)), after_batch=False)
+
+    def _gradient(self, rows: Array, seen: list[tuple[float, float]]) -> torch.Tensor:
+        """Of the batch's mean, as in PyTorch's own loop. An optimiser may ask several times."""
+        outcome = self._forward(rows)
+        count, total = self._weighed(outcome)
+        seen.append((count, total))
+        self._net.backward(outcome.loss)
+        if count:
+            return outcome.loss.detach()
+        for parameter in self._layout.parameters:  # the mean of no targets is 0 / 0
+            if parameter.grad is not None:
+                parameter.grad.zero_()
+        return torch.zeros(())
+
+    def _store(self, x: Floats) -> None:
+        super()._store(x)
+        if self.proximal:
+            x[: self._layout.trained] = self.proximal.z
+
+
+class _Insight(Insight):
+    def remedy(self) -> str:
+        return "a lower learning rate for the optimizer"
+
+
+class _Optimised(DpgRr):
+    def epoch(self, t: int) -> None:
+        problem = self.problem
+        problem.sweep(self.x, self.orders(t), 1.0, self.settings.batch_size)
+        parts = cast(Sequence[OptimisedPart], problem.parts)
+        if parts[0].proximal is None:
+            self.mix(self.x, t)
+            return
+        # Agent j has moved by D_j times its mean gradient. Weights of (its share) / D_j undo that,
+        # so that the gradients count as they do in F, however the agents' optimisers differ.
+        weights = np.ones(self.x.shape)
+        for own, part in zip(weights, parts, strict=True):
+            assert part.proximal is not None
+            steps = part.proximal.steps
+            own[: len(steps)] = problem.weight * part.weight / steps
+        mixed = self.mix_together(t, sums=weights * self.x, weights=weights)
+        points = zip(mixed.sums / mixed.weights, 1 / mixed.weights, strict=True)
+        self.x = np.array([problem.scaled_prox(point, steps) for point, steps in points])
+
+    def _insight(self) -> Insight:
+        return _Insight(self)
+
+
+def with_optimiser(kind: type[Method], name: str) -> type[Method]:
+    """The method keeps its order of rows. Its epoch must be a pass, an exchange and a prox."""
+    if kind.epoch is not DpgRr.epoch:
+        raise InputError(
+            f"optimizer: the method {name} takes steps of its own; use dpg-rr, dpg-sg or dpg-ig"
+        )
+    return type(kind.__name__, (_Optimised, kind), {})

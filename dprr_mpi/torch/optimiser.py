@@ -1,0 +1,169 @@
+"""A user's optimiser and scheduler. Each agent has its own, on the module's parameters."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+from torch.optim import Optimizer
+
+from dprr_mpi.common import values
+from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import checked
+from dprr_mpi.common.state import State
+from dprr_mpi.torch import storing
+
+
+class Recipe(NamedTuple):
+    optimizer: Callable[[list[nn.Parameter]], Optimizer]
+    scheduler: Callable[[Optimizer], Any] | None
+    schedules_batches: bool
+
+    @classmethod
+    def taken_from(cls, given: dict[str, Any]) -> "Recipe | None":
+        """`given` loses the settings that belong here."""
+        optimizer, scheduler = given.pop("optimizer", None), given.pop("scheduler", None)
+        every = given.pop("scheduler_every", None)
+        if every is not None and scheduler is None:
+            raise InputError("scheduler_every needs scheduler=")
+        if optimizer is None:
+            if scheduler is not None:
+                raise InputError("scheduler needs optimizer=; plain steps have step_decay")
+            return None
+        if not callable(optimizer):
+            raise InputError(
+                "optimizer: expected a function that makes one, since each agent needs its own, "
+                "as in `lambda parameters: torch.optim.AdamW(parameters, lr=1e-3)`"
+            )
+        if not (scheduler is None or callable(scheduler)):
+            raise InputError(
+                "scheduler: expected a function that makes one, since each agent needs its own, "
+                "as in `lambda optimizer: StepLR(optimizer, 5)`"
+            )
+        for name in ("lr", "step", "step_decay"):
+            if given.get(name) is not None:
+                raise InputError(f"{name}: with optimizer=, it and its scheduler set the steps")
+        every = checked("scheduler_every", values.one_of("epoch", "batch"), every or "epoch")
+        return cls(optimizer, scheduler, every == "batch")
+
+
+def _needs_argument(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except TypeError:
+        return True
+    return False
+
+
+class Stepper:
+    """One agent's optimiser and scheduler."""
+
+    def __init__(self, recipe: Recipe, module: nn.Module) -> None:
+        self._recipe = recipe
+        self.optimiser = recipe.optimizer([p for p in module.parameters() if p.requires_grad])
+        if not isinstance(self.optimiser, Optimizer):
+            found = type(self.optimiser).__name__
+            raise InputError(f"optimizer: should return a torch.optim.Optimizer, but gave {found}")
+        if not set(self.parameters) <= set(module.parameters()):
+            raise InputError("optimizer: it holds a parameter that is not the module's")
+        self._needs_closure = _needs_argument(self.optimiser.step)
+        self.rate = self.optimiser.param_groups[0].get("lr")  # before a scheduler changes it
+        self._scheduler: Any = None
+        if recipe.scheduler:
+            self._scheduler = recipe.scheduler(self.optimiser)
+            has_methods = all(hasattr(self._scheduler, name) for name in ("step", "state_dict"))
+            owner = getattr(self._scheduler, "optimizer", self.optimiser)
+            if not has_methods or owner is not self.optimiser:
+                raise InputError(
+                    "scheduler: should return a scheduler of the optimiser it is given"
+                )
+            self._needs_loss = _needs_argument(self._scheduler.step)
+
+    @property
+    def parameters(self) -> list[nn.Parameter]:
+        return [value for group in self.optimiser.param_groups for value in group["params"]]
+
+    def step(self, gradient: Callable[[], Any]) -> None:
+        """`gradient` sets the parameters' gradients, and returns the loss."""
+        if self._needs_closure:
+            self.optimiser.step(gradient)
+        else:
+            gradient()
+            self.optimiser.step()
+
+    def schedule(self, loss: float, after_batch: bool) -> None:
+        """`loss` is the mean of the batch, or of the epoch, that has just ended."""
+        if self._scheduler is not None and after_batch == self._recipe.schedules_batches:
+            self._scheduler.step(*[loss] * self._needs_loss)
+
+    def caveat(self, epochs: int) -> str | None:
+        planned = getattr(self._scheduler, "total_steps", 0)
+        if self._recipe.schedules_batches or planned <= 2 * epochs:
+            return None
+        return (
+            f"the scheduler plans {planned} steps, but takes one in each of the {epochs} epochs; "
+            "for one after each batch, pass scheduler_every='batch'"
+        )
+
+    def descriptions(self) -> dict[str, str]:
+        """Of a new one, so that a resumed run can tell whether it has the same."""
+        kind = type(self.optimiser)
+        usual = {name: one.default for name, one in inspect.signature(kind).parameters.items()}
+        # Defaults are left out where they are known, since a later PyTorch may have more of them.
+        groups = [
+            _text({k: v for k, v in group.items() if k not in usual or _text(v) != _text(usual[k])})
+            for group in self._groups()
+        ]
+        described = {"the optimizer": kind.__name__ + "".join(groups)}
+        if self._scheduler is not None:
+            unit = "batch" if self._recipe.schedules_batches else "epoch"
+            settings = _text(self._scheduler.state_dict())
+            described["the scheduler"] = f"{type(self._scheduler).__name__}{settings} by {unit}"
+        return described
+
+    def _groups(self) -> list[dict[str, Any]]:
+        groups = self.optimiser.param_groups
+        return [{k: v for k, v in group.items() if k != "params"} for group in groups]
+
+    def export(self) -> State:
+        """The schedule is apart from the moments, since it outlives --regroup and they do not."""
+        scheduler = None if self._scheduler is None else self._scheduler.state_dict()
+        schedule = {
+            "groups": storing.without_code(self._groups(), "optimizer"),
+            "scheduler": storing.without_code(scheduler, "scheduler"),
+        }
+        moments = storing.to_bytes(storing.without_code(self.optimiser.state_dict(), "optimizer"))
+        return State(
+            {"optimizer.schedule": storing.to_text(schedule)},
+            {"optimizer.state": np.frombuffer(moments, np.uint8)},
+        )
+
+    def restore(self, state: State) -> None:
+        if "optimizer.state" in state.arrays:
+            self._load(storing.from_bytes(state.arrays["optimizer.state"].tobytes()))
+        schedule = storing.from_text(state.numbers["optimizer.schedule"])
+        if self._scheduler is not None:
+            self._scheduler.load_state_dict(schedule["scheduler"])
+        for group, saved in zip(self.optimiser.param_groups, schedule["groups"], strict=True):
+            group.update(saved)
+
+    def _load(self, saved: dict[str, Any]) -> None:
+        groups = self.optimiser.state_dict()["param_groups"]  # with any functions in them
+        self.optimiser.load_state_dict(saved | {"param_groups": groups})
+        # That has cast each tensor to its parameter's type, which may not be the one it had.
+        for index, parameter in enumerate(self.parameters):
+            for name, value in saved["state"].get(index, {}).items():
+                if isinstance(value, torch.Tensor):
+                    self.optimiser.state[parameter][name] = value
+
+
+def _text(value: Any) -> str:
+    """Of the numbers and strings in it. Other objects would show an address."""
+    if isinstance(value, dict):
+        texts = {str(name): _text(item) for name, item in value.items()}
+        return f"({', '.join(f'{name}={text}' for name, text in texts.items() if text)})"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_text, value))}]"
+    return str(value) if isinstance(value, int | float | str | np.number | torch.Tensor) else ""
