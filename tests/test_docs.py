@@ -17,25 +17,36 @@ from support import ROOT, call, mpirun, simulate
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-TUTORIAL = ROOT / "docs/index.md"
+TUTORIALS = [ROOT / "docs/index.md", ROOT / "docs/odds-ratios.md"]
 BLOCK = re.compile("^```([a-z]+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 def blocks(language):
-    texts = [page.read_text() for page in PAGES if page != TUTORIAL]
+    texts = [page.read_text() for page in PAGES if page not in TUTORIALS]
     return [block for text in texts for kind, block in BLOCK.findall(text) if kind == language]
+
+
+def follow(tutorial):
+    mpirun(1)  # skips the test where there is no launcher
+    path = os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
+    for language, code in BLOCK.findall(tutorial.read_text()):
+        program = {"python": [sys.executable, "-c"], "sh": ["bash", "-ec"]}[language]
+        assert "no effect" not in call([*program, code], env=os.environ | {"PATH": path}).stderr
 
 
 @pytest.mark.launches
 def test_the_tutorial_runs_from_top_to_bottom():
-    mpirun(1)  # skips the test where there is no launcher
-    path = os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
-    for language, code in BLOCK.findall(TUTORIAL.read_text()):
-        program = {"python": [sys.executable, "-c"], "sh": ["bash", "-ec"]}[language]
-        assert "no effect" not in call([*program, code], env=os.environ | {"PATH": path}).stderr
+    follow(TUTORIALS[0])
     assert np.array_equal(load_result("first").x, load_result("simulated").x)
     assert Path("path.png").exists()
     assert Path("predictions.csv").read_text().count("\n") == 1001
+
+
+@pytest.mark.launches
+def test_the_tutorial_on_odds_ratios_runs_from_top_to_bottom():
+    follow(TUTORIALS[1])
+    assert Path("odds-ratios.png").exists()
+    assert "treatment=control,0.0,,,,,1.0,,,reference" in Path("table.csv").read_text()
 
 
 def test_the_page_of_methods_is_what_the_code_says():

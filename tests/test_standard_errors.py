@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import sparse
 
@@ -226,10 +226,12 @@ def test_four_hospitals_on_four_ranks():
     assert float(list(csv.DictReader(written))[1]["odds_ratio"]) == pytest.approx(odds)
 
 
+@example(140, 150, 0, True)
+@example(140, 150, 0, False)
 @given(st.integers(1, 9), st.integers(1, 9), st.integers(0, 99), st.booleans())
 def test_the_factor_finds_the_rank_and_solves(rank, width, seed, in_order):
     random = np.random.default_rng(seed)
-    a = random.normal(size=(30, rank)) @ random.normal(size=(rank, width))
+    a = random.normal(size=(30 + 2 * rank, rank)) @ random.normal(size=(rank, width))
     a *= 10.0 ** random.integers(-3, 4, width)
     gram = a.T @ a
     factor = Factor(gram, 1e-10, np.arange(width) if in_order else None)

@@ -307,3 +307,16 @@ def test_the_shared_cases(flags, figure, least, most, monkeypatch):
     monkeypatch.chdir(SHARED / "cases")
     result = simulate(f"--data {flags} --scale --intercept --method dpg-vr --tol 1e-6", 2)
     assert least <= result.info["final"][figure] <= most
+
+
+def test_intervals_in_feather_are_read_in_a_process_that_has_pandas():
+    frame = pandas.DataFrame(
+        {"age": pandas.cut(np.arange(1, 31), [0, 10, 30]), "y": np.arange(30) % 2}
+    )
+    frame.to_feather("t.feather")
+    names = load("--data t.feather").data.schema.feature_names()
+    assert names == ["age=(0, 10]", "age=(10, 30]"]
+    frame.astype({"age": "interval"}).to_feather("plain.feather")
+    assert (
+        pandas.read_feather("plain.feather").age.dtype == "interval"
+    )  # its type is registered again

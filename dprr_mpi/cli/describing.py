@@ -74,7 +74,8 @@ def _schedule(run: Assembly) -> str:
     graphs = counted(period, "graph") if period else "redrawn every round"
     drops = f", drop rate {settings.drop_rate:g}" if settings.drop_rate else ""
     rounds = "t in epoch t" if run.rounds == "linear" else run.rounds
-    return f"{settings.topology} ({graphs}{drops}); rounds: {rounds}"
+    messages = f"; messages: {settings.compress}" if settings.compress else ""
+    return f"{settings.topology} ({graphs}{drops}); rounds: {rounds}{messages}"
 
 
 def _method(training: Training) -> str:

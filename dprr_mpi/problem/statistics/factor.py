@@ -8,13 +8,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from dprr_mpi.common.arrays import Floats, Ints
-from dprr_mpi.kernels.dense import combination, dot
+from dprr_mpi.kernels.dense import add_gram, combination, dot
+
+BLOCK = 64  # rows or columns that stay in the cache
 
 
 def product(left: Floats, right: Floats) -> Floats:
-    right = np.ascontiguousarray(right)
-    rows = [combination(right, row) for row in np.ascontiguousarray(left)]
-    return np.array(rows).reshape(len(left), right.shape[1])
+    left = np.ascontiguousarray(left)
+    found = np.empty((len(left), right.shape[1]))
+    for first in range(0, right.shape[1], BLOCK):
+        some = np.ascontiguousarray(right[:, first : first + BLOCK])
+        for row, out in zip(left, found, strict=True):
+            out[first : first + BLOCK] = combination(some, row)
+    return found
 
 
 class Factor:
@@ -25,19 +31,22 @@ class Factor:
         diagonal = gram.diagonal()
         self._sizes = np.sqrt(np.where(diagonal > 0, diagonal, 1))
         unexplained = diagonal / self._sizes**2
+        rest = np.ascontiguousarray(gram / self._sizes / self._sizes[:, None])  # its upper triangle
         rows = np.empty(gram.shape)
         kept: list[int] = []
         for column in _largest(unexplained) if order is None else order.tolist():
             if not unexplained[column] > least:
                 continue
-            above = rows[: len(kept)]
-            row = gram[column] / self._sizes / self._sizes[column]
-            row -= combination(above, above[:, column].copy())
+            recent = rows[len(kept) // BLOCK * BLOCK : len(kept)]  # not yet taken off the rest
+            row = np.append(rest[:column, column], rest[column, column:])
+            row -= combination(recent, recent[:, column].copy())
             row /= np.sqrt(unexplained[column])
             unexplained -= row * row
             unexplained[column] = 0
             rows[len(kept)] = row
             kept.append(column)
+            if len(kept) % BLOCK == 0:
+                add_gram(rows[len(kept) - BLOCK : len(kept)], np.full(BLOCK, -1.0), rest)
         self.kept = np.array(kept, np.int64)
         self.lost = np.delete(np.arange(len(gram)), self.kept)
         self._rows = rows[: len(kept)]
@@ -68,7 +77,9 @@ class Factor:
         root = np.zeros((len(self._sizes), len(self.kept)))
         root[self.kept] = self._backward(np.eye(len(self.kept)))
         root /= self._sizes[:, None]
-        return product(root, root.T)
+        inverse = np.zeros((len(root), len(root)))
+        add_gram(np.ascontiguousarray(root.T), np.ones(len(self.kept)), inverse)
+        return np.triu(inverse) + np.triu(inverse, 1).T
 
     def null_vectors(self) -> Floats:
         """A row for each lost column, with 1 there and 0 at the other lost ones."""

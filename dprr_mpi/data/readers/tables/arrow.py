@@ -2,6 +2,8 @@
 conversions import pandas on every rank."""
 
 import json
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,21 @@ def values(array: Any, dtype: str, null: float) -> Array:
         return found
     present = np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")[span]
     return np.where(present, found, null)
+
+
+def opened(open_file: Callable[[], Any]) -> Any:
+    """Once pandas has registered its type of intervals, Arrow fails on the schema of any IPC file
+    with categories of them, as `cut` makes. So the type is withdrawn for that moment."""
+    try:
+        return open_file()
+    except TypeError:
+        if (types := sys.modules.get("pandas.core.arrays.arrow.extension_types")) is None:
+            raise
+    pa.unregister_extension_type("pandas.interval")
+    try:
+        return open_file()
+    finally:
+        pa.register_extension_type(types.ArrowIntervalType(pa.int64(), "left"))
 
 
 def _interval_ends(field: Any) -> str | None:

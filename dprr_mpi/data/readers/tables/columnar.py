@@ -125,7 +125,7 @@ class FeatherSource(ColumnarSource):
 
     def _open(self) -> Any:
         options = pa.ipc.IpcReadOptions(use_threads=False)
-        return pa.ipc.open_file(pa.OSFile(self._path), options=options)
+        return arrow.opened(lambda: pa.ipc.open_file(pa.OSFile(self._path), options=options))
 
     def _group(self, number: int) -> Iterator[Any]:
         with self._open() as file:
@@ -156,7 +156,7 @@ def open_feather(path: Path, settings: FileSettings, needs: Needs) -> ColumnarSo
 
             table = read_table(str(path))
         else:
-            table = pa.ipc.open_stream(pa.memory_map(str(path))).read_all()
+            table = arrow.opened(lambda: pa.ipc.open_stream(pa.memory_map(str(path)))).read_all()
         table.validate(full=True)
     return ArrowTableSource(str(path), table, settings, needs)
 
