@@ -85,6 +85,18 @@ def test_ranks_scores_and_predict(claims):
     assert "bare.csv: --exposure years: no such column, which the model needs" in error
 
 
+def test_predict_does_not_guess_where_an_unnamed_column_has_moved(claims):
+    claims[["y", "years", "a"]].to_csv("all.csv", header=False, index=False)
+    claims[["years", "a"]].to_csv("new.csv", header=False, index=False)
+    simulate(f"--data all.csv --label 1 --exposure 2 {FIT} --out run", 2)
+    assert "repeat --exposure" in the_error(call(module("predict", "run --data new.csv"), 2))
+    moved, same = (
+        call(module("predict", f"run --out - --data {rest}")).stdout
+        for rest in ("new.csv --exposure 1", "all.csv")
+    )
+    assert moved == same
+
+
 def test_the_api_takes_arrays_and_columns(claims):
     a, means = claims[["a", "b"]], expected_counts(claims)
     logs = np.log(claims.years)

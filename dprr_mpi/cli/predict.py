@@ -152,14 +152,14 @@ def _read_with(
 ) -> tuple[Shard, Source, list[str]]:
     files = Settings.parse(flags).files
     source = open_source(name, files, result.schema.needs(optional_labels=True))
-    raw = read_whole(source, lambda source, rows: line.update(source.name, rows, source.done))
-    if not source.labelled and "label" in given:
-        raise InputError(f"{name}: --label {given['label']}: no such column or file")
     for setting in () if source.labelled or source.columns else ("exclude", *OFFSETS):
         if setting not in given and re.search(r"(^|,)-?\d+(,|$)", getattr(files, setting) or ""):
             raise InputError(
                 f"{name}: without the label, positions may have moved; repeat --{setting}"
             )
+    raw = read_whole(source, lambda source, rows: line.update(source.name, rows, source.done))
+    if not source.labelled and "label" in given:
+        raise InputError(f"{name}: --label {given['label']}: no such column or file")
     (shard,), notes = conform(Alone(), [raw], result.schema, Reading(missing, files.index_base))
     return shard, source, notes
 

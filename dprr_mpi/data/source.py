@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 # What a row has besides its features. The setting of the same name says where each is found, and
-# columns/label_cells.py how it is read.
+# columns/fields.py how it is read.
 LABEL, WEIGHT, OFFSET, EXPOSURE, FOLD_BY = "label", "weight", "offset", "exposure", "fold_by"
 FIELDS = (LABEL, WEIGHT, OFFSET, EXPOSURE, FOLD_BY)
 OFFSETS = (OFFSET, EXPOSURE)  # two ways to give one thing
@@ -23,6 +23,11 @@ OFFSETS = (OFFSET, EXPOSURE)  # two ways to give one thing
 # the first, typed text was read like CSV's, dates were text, each spelling was a category, and
 # neither a named index nor a folder's name meant anything.
 FIRST_EDITION, EDITION = 1, 2
+
+
+def noun(field: str) -> str:
+    """What one row's value is called in messages."""
+    return "group" if field == FOLD_BY else field
 
 
 class NoRowsError(InputError):

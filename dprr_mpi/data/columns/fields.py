@@ -16,7 +16,6 @@ from dprr_mpi.data.source import EXPOSURE, FOLD_BY, LABEL, OFFSET, WEIGHT, Needs
 
 
 class Decoder:
-    noun: str
     is_numeric = False  # whether its cells must be numbers, whatever the loss
 
     def from_column(self, column: Column, needs: Needs, where: Where) -> Array:
@@ -30,8 +29,6 @@ class Decoder:
 
 
 class _Labels(Decoder):
-    noun = "label"
-
     def from_column(self, column: Column, needs: Needs, where: Where) -> Array:
         return label_cells.from_column(column, needs, where)
 
@@ -45,7 +42,7 @@ class _Numbers(Decoder):
     def __init__(
         self, noun: str, allows: Callable[[Floats], Array], rule: str, may_drop: bool = True
     ) -> None:
-        self.noun = noun
+        self._noun = noun
         self._allows = allows
         self._rule = rule
         self._may_drop = may_drop
@@ -58,14 +55,12 @@ class _Numbers(Decoder):
         if bad.any():
             row = int(bad.argmax())
             found = repr(text[:40]) if (text := column.text(row)) else "missing"
-            raise InputError(f"{where(row)}: the {self.noun} is {found}; it must be {self._rule}")
+            raise InputError(f"{where(row)}: the {self._noun} is {found}; it must be {self._rule}")
         return numbers
 
 
 class _Groups(Decoder):
     """Each value becomes a hash, which is the same on every agent and in every format."""
-
-    noun = "group"
 
     def from_column(self, column: Column, needs: Needs, where: Where) -> Array:
         codes, names, _ = column.as_categories()

@@ -10,7 +10,7 @@ from dprr_mpi.data.columns.fields import DECODERS
 from dprr_mpi.data.readers.matrices import Matrix, MatrixSource
 from dprr_mpi.data.readers.paired import PairedSource
 from dprr_mpi.data.readers.tables.frames import FrameSource
-from dprr_mpi.data.source import Needs, Source
+from dprr_mpi.data.source import Needs, Source, noun
 
 
 def is_frame(data: Any) -> bool:
@@ -38,7 +38,7 @@ def open_memory(
     }
     source = _features(name, data, settings, needs._replace(labels_elsewhere=True))
     source.notes += [
-        f"{name} and its {DECODERS[field].noun}s have different indexes, but are paired row by row"
+        f"{name} and its {noun(field)}s have different indexes, but are paired row by row"
         for field, values in fields.items()
         if indexes_differ(data, values)
     ]

@@ -9,13 +9,12 @@ from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
 from dprr_mpi.common.settings import FileSettings, flag
-from dprr_mpi.data.columns.fields import DECODERS
 from dprr_mpi.data.readers import formats, paths
 from dprr_mpi.data.readers.libsvm import LibsvmSource
 from dprr_mpi.data.readers.lines import TextFile
 from dprr_mpi.data.readers.paired import PairedSource, check_keys
 from dprr_mpi.data.shards import Sources, read_whole
-from dprr_mpi.data.source import FIELDS, FIRST_EDITION, LABEL, Needs, Source
+from dprr_mpi.data.source import FIELDS, FIRST_EDITION, LABEL, Needs, Source, noun
 
 
 def open_sources(group: Group, name: str, settings: FileSettings, needs: Needs) -> Sources:
@@ -112,6 +111,8 @@ def _read_field(
 ) -> Array:
     """From a file of its own. `seen` gets its format, and `tables` the file if it is one."""
     if field != LABEL:
+        from dprr_mpi.data.columns.fields import DECODERS
+
         decoder = DECODERS[field]
         as_cells = Needs(decoder.is_numeric, missing_labels=True, edition=needs.edition)
         cells = _read_field(LABEL, path, settings, as_cells, seen, tables)
@@ -181,8 +182,7 @@ def _reader(path: Path, kind: str, settings: FileSettings, needs: Needs) -> Sour
     given = {"label": settings.label, "exclude": settings.exclude, "categorical": needs.categorical}
     for field in FIELDS[1:]:
         if (key := getattr(settings, field)) and needs.reads(field):
-            noun = DECODERS[field].noun
-            raise InputError(f"{flag(field)} {key}: for LIBSVM data, name a file of {noun}s")
+            raise InputError(f"{flag(field)} {key}: for LIBSVM data, name a file of {noun(field)}s")
     for setting, value in given.items():
         if value is not None and needs.features is None:
             raise InputError(

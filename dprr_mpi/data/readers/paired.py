@@ -6,10 +6,9 @@ import numpy as np
 
 from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.errors import InputError
-from dprr_mpi.data.columns.fields import DECODERS
 from dprr_mpi.data.labels import as_text
 from dprr_mpi.data.partition import even_share
-from dprr_mpi.data.source import LABEL, OFFSETS, Block, Relay, Source
+from dprr_mpi.data.source import LABEL, OFFSETS, Block, Relay, Source, noun
 
 MOST_KEYS = 2  # columns that are compared, each at the cost of a scan
 
@@ -53,8 +52,7 @@ class PairedSource(Relay):
             self.notes.append(note)
             return array[1:]
         if array.size != rows or (rows and rows not in array.shape):
-            found = f"{DECODERS[field].noun}s of shape {array.shape}"
-            raise InputError(f"{self.name}: {rows} rows, but {found}")
+            raise InputError(f"{self.name}: {rows} rows, but {noun(field)}s of shape {array.shape}")
         return array.reshape(-1)
 
     def blocks(self) -> Iterator[Block]:

@@ -55,7 +55,7 @@ def open_arrays(
     try:
         source = MatrixSource(str(path), matrix, replace(settings, **unset), needs)
     except InputError as error:
-        if LABEL in fields:
+        if LABEL in fields or needs.optional_labels:
             raise
         others = f"; its other variables are {listing(list(variables))}" if variables else ""
         raise InputError(f"{error}{others}; --label also takes a file") from None
