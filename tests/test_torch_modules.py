@@ -130,7 +130,7 @@ def test_tensors_that_change_late_are_averaged_after_every_epoch():
         for layer, own in zip(copies, data, strict=True):
             for x in own.tensors[0].split(8):
                 layer(x)
-        for name in ("calls", "peak", "low", "made", "echo"):
+        for name in ("calls", "peak", "low", "made", "echo", "first"):
             values = [getattr(layer, name) for layer in copies]
             values = [value for value in values if value is not None and value.isfinite().all()]
             for layer in copies if values else ():
@@ -148,6 +148,25 @@ def test_trials_leave_no_trace_in_late_tensors():
     step = train_simulated(searched := small.awkward(), data, small.loss, **options).info["step"]
     train_simulated(told := small.awkward(), data, small.loss, step=step, **options)
     small.assert_same_module(searched, told)
+
+
+def test_a_buffer_that_a_callback_sets_is_checkpointed():
+    def trained(epochs, **job):
+        module = small.network()
+        module.register_buffer("gain", torch.tensor(1.0))
+        module.register_forward_hook(lambda own, _, output: own.gain * output)
+
+        def callback(now):
+            if now.epoch == 1:
+                module.gain.fill_(2)
+
+        options = PLAIN | job | {"epochs": epochs, "callback": callback}
+        train_simulated(module, [small.rows(0), small.rows(1)], small.loss, **options)
+        return module
+
+    job = {"out": "out", "checkpoint_every": 1, "resume": True}
+    assert trained(1, **job).gain == 2
+    small.assert_same_module(trained(3, **job), trained(3))
 
 
 def test_state_that_cannot_be_averaged_is_named():

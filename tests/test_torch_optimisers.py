@@ -277,7 +277,8 @@ def test_what_cannot_work_is_refused_by_name():
         ({"scheduler": hoarding, "scheduler_every": "row"}, "scheduler_every row"),
         ({"optimizer": Signed, "penalty": "l1"}, "the step that Signed takes"),
         ({"penalty": Ball()}, "Adam takes different steps"),
-        ({"penalty": "l1", "compress": "8bit"}, "compress: with both"),
+        ({"penalty": "l1", "compress": "8bit"}, "compress=8bit does not work with both"),
+        ({"penalty": "l1", "topology": "ring", "rounds": "chebyshev:0.1"}, "rounds=chebyshev"),
     ):
         with pytest.raises(InputError, match=message):
             train_simulated(module, data, small.loss, **{"optimizer": optim.Adam} | settings)

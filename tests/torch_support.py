@@ -85,6 +85,9 @@ class Late(nn.Module):
     def forward(self, x):
         if self.training:
             self.calls += 1
+            if not hasattr(self, "first"):
+                self.register_buffer("first", x.detach()[0].clone())
+            self.first.lerp_(x.detach()[0], 0.1)
             if self.calls > 6:
                 self.peak = torch.maximum(self.peak, x.detach().max())
                 self.low.copy_(torch.minimum(self.low, x.detach().min()))

@@ -100,11 +100,7 @@ class Builder:
         acting = penalty if places.penalised and penalty.entrywise() != Entrywise() else None
         if acting:
             proximal.check(self._sample.optimiser, places, acting)
-            if self._settings.network.compress:
-                raise InputError(
-                    "compress: with both optimizer= and a penalty, the agents divide by what they "
-                    "exchange, which must therefore be exact; drop one of the three"
-                )
+            proximal.check_exchange(self._settings.network)
         return [OptimisedPart(self.shared, *shard, self._recipe, acting) for shard in shards]
 
     def _mark(self, data: Batches) -> str:

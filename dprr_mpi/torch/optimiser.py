@@ -162,7 +162,12 @@ class Stepper:
 def _text(value: Any) -> str:
     """Of the numbers and strings in it. Other objects would show an address."""
     if isinstance(value, dict):
-        texts = {str(name): _text(item) for name, item in value.items()}
+        # Private lists hold milestones and nested schedulers, and the rest varies with PyTorch.
+        texts = {
+            name: _text(item)
+            for name, item in value.items()
+            if isinstance(item, list) or not str(name).startswith("_")
+        }
         return f"({', '.join(f'{name}={text}' for name, text in texts.items() if text)})"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_text, value))}]"

@@ -57,12 +57,14 @@ class Outside:
         """`is_any_made` says that a forward pass registers further buffers."""
         self._network, self._module, self._in_x = network, module, in_x
         self._common = Snapshot(module, in_x)  # as the epoch began
-        self._is_empty = not (self._common.tensors or is_any_made)
+        self._registered = set(self._common.tensors)
+        self._is_empty = not (self._registered or is_any_made)
         self._changes: dict[int, Tensors] = {}  # each local agent's, since then
         self._initial: Tensors = {}  # the first values of those that training has changed
 
     def begin_epoch(self) -> None:
-        self._common = Snapshot(self._module, self._in_x)  # a callback may have set some
+        self._note_changes()
+        self._common = Snapshot(self._module, self._in_x)
         self._changes = {agent: {} for agent in self._network.agents}
 
     @contextmanager
@@ -93,7 +95,7 @@ class Outside:
         if means:
             values = np.array([self._vector(own, means) for own in changes])
             layout.write(list(means.values()), self._mean(values, is_whole))
-            self._adopt(dict(means))
+            tensors.put(self._module, dict(means))
 
     def _vector(self, changes: Tensors, means: dict[str, torch.Tensor]) -> Floats:
         """One agent's values, with NaN for a tensor that it has not made yet."""
@@ -120,36 +122,41 @@ class Outside:
         network.clock += (first_round - network.clock) % (network.schedule.period or 1)
         return mean
 
-    def _adopt(self, values: Tensors) -> None:
-        present = tensors.named(self._module)
-        new = {name: present.get(name) for name in values if name not in self._initial}
-        self._initial |= tensors.copied(new)
-        tensors.put(self._module, values)
+    def _note_changes(self) -> None:
+        """Those by a callback count too, as when it freezes a quantiser's observers."""
+        for name in self._common.changes():
+            self._initial.setdefault(name, self._common.tensors.get(name))
 
     def _changed(self) -> Tensors:
+        self._note_changes()
         present = tensors.named(self._module)
-        return tensors.copied({name: present[name] for name in self._initial})
+        return tensors.copied({name: present[name] for name in sorted(self._initial)})
 
     def reset(self) -> None:
+        self._note_changes()
         tensors.put(self._module, self._initial)
+        for name in self._initial.keys() - self._registered:
+            delattr(*tensors.owner(self._module, name))
         self._initial = {}
+        self._common = Snapshot(self._module, self._in_x)
 
     def export(self, k: int) -> State:
-        return State({"module": storing.to_text(self._changed())} if self._initial else {}, {})
+        changed = self._changed()
+        return State({"module": storing.to_text(changed)} if changed else {}, {})
 
     def restore(self, states: list[State]) -> None:
         if text := states[0].numbers.get("module"):
-            self._adopt(storing.from_text(text))
+            tensors.put(self._module, storing.from_text(text))
 
     def save(self, out: Path) -> None:
         """The result's arrays hold only x."""
-        if self._initial:
+        if changed := self._changed():
             with folder.writing(out / FILE), replacing(out / FILE) as stream:
-                stream.write(storing.to_bytes(self._changed()))
+                stream.write(storing.to_bytes(changed))
 
     def load(self, out: Path) -> None:
         """Call on all ranks."""
         is_there = self._network.leads and (out / FILE).exists()
         content = self._network.from_leader((out / FILE).read_bytes() if is_there else None)
         if content:
-            self._adopt(storing.from_bytes(content))
+            tensors.put(self._module, storing.from_bytes(content))

@@ -42,6 +42,7 @@ class NetProblem(GeneralProblem):
             part.reset()
 
     def export(self, k: int) -> State:
+        self._shared.net.modes.train()  # a callback may have called eval()
         return merged([super().export(k), self._shared.outside.export(k), self._nets[k].export()])
 
     def restore(self, states: list[State]) -> None:

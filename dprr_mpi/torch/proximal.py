@@ -13,6 +13,7 @@ from torch.optim import Optimizer
 
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.errors import InputError
+from dprr_mpi.common.settings import NetworkSettings
 from dprr_mpi.problem.penalties.base import BasePenalty
 from dprr_mpi.torch import gains, layout
 from dprr_mpi.torch.layout import Layout
@@ -36,6 +37,17 @@ def check(optimiser: Optimizer, places: Layout, penalty: BasePenalty) -> None:
         raise InputError(
             f"penalty: {type(optimiser).__name__} takes different steps on different entries, so "
             "the prox must too; set separable = True if it can, or use SGD with one group"
+        )
+
+
+def check_exchange(settings: NetworkSettings) -> None:
+    """The agents divide by the mean of their weights, so it must stay positive."""
+    is_accelerated = (settings.rounds or "").startswith("chebyshev")
+    if settings.compress or is_accelerated:
+        name = f"rounds={settings.rounds}" if is_accelerated else f"compress={settings.compress}"
+        raise InputError(
+            f"{name} does not work with both optimizer= and a penalty, for which the agents divide "
+            "by what they exchange; drop one of the three"
         )
 
 

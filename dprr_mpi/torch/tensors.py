@@ -97,15 +97,16 @@ class Snapshot:
         is_rebuilt = form(tensor) != form(self.tensors.get(name))
         return is_rebuilt and leaf in getattr(layer, "_non_persistent_buffers_set", ())
 
+    def changes(self) -> Tensors:
+        return {
+            name: tensor
+            for name, tensor in self._present().items()
+            if not same(tensor, self.tensors.get(name)) and not self._is_cache(name, tensor)
+        }
+
     def restore(self) -> Tensors:
         """Put back what has changed, and return the values that it had changed to."""
-        changes = copied(
-            {
-                name: tensor
-                for name, tensor in self._present().items()
-                if not same(tensor, self.tensors.get(name)) and not self._is_cache(name, tensor)
-            }
-        )
+        changes = copied(self.changes())
         put(self._module, {name: self.tensors[name] for name in changes if name in self.tensors})
         for name in changes.keys() - self.tensors.keys():
             delattr(*owner(self._module, name))
