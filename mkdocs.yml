@@ -30,9 +30,9 @@ plugins:
             filters: ["!^_", "!^start_for$"]
             merge_init_into_class: true
 nav:
-  - Tutorial: index.md
+  - Tutorials: [index.md, odds-ratios.md]
   - install.md
-  - Training: [running.md, data.md, privacy.md, methods.md, networks.md, results.md, cluster.md]
+  - Training: [running.md, data.md, statistics.md, privacy.md, methods.md, networks.md, results.md, cluster.md]
   - Python: [python.md, objectives.md, pytorch.md, reference.md]
   - Comparing: [wall-clock.md, race.md, performance.md, paper.md]
   - Inside: [dpg-vr.md, architecture.md]

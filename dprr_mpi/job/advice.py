@@ -16,6 +16,8 @@ MANY_BYTES = 2**28  # read for nothing by all ranks together
 def advise(run: Assembly) -> list[str]:
     notes = [*run.notes, *run.data.notes, *(run.test.notes if run.test else ())]
     notes += filter(None, (_scale(run), _rounds(run), _push_sum(run)))
+    if run.settings.network.compress and run.settings.model.lam == "cv":
+        notes.append("--compress applies to the final run; the search for lam sends exact sums")
     if run.rounds != EXACT and (caveat := run.method.caveat(run.network.schedule)):
         notes.append(caveat)
     return notes + _files(run)

@@ -20,11 +20,14 @@ GROUPS = (
     "solvers",
     "dense",
     "models",
+    "glm",
     "exactness",
     "search",
     "networks",
+    "transformer",
+    "intervals",
 )
-ON_REQUEST = ("links",)  # it needs root
+ON_REQUEST = ("links", "light_links", "compressors")  # two need root, and the last is long
 
 warnings.simplefilter("ignore")  # runs are cut short on purpose
 if unknown := set(sys.argv[1:]) - {*GROUPS, *ON_REQUEST}:
