@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import nnls
 from scipy.special import logsumexp, softmax
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import Lasso, Ridge
 
 from dprr_mpi import load_result, minimize_simulated, train_simulated
 from dprr_mpi.data.rows import Rows
 from dprr_mpi.kernels import dense
-from dprr_mpi.methods.dpg_vr import costs
+from dprr_mpi.kernels.softmax import log_odds
+from dprr_mpi.methods.dpg_vr import costs, newton
 from dprr_mpi.problem import linear
 from support import LeastSquares, assert_same_run, load, run, simulate, stop_at
 
@@ -52,6 +53,10 @@ def test_the_dense_kernels_are_numpys(rows, width, seed):
     dense.add_gram(a, weights, gram)
     dense.pack_triangle(gram, triangle)
     np.testing.assert_allclose(dense.symmetric(triangle, width), a.T * weights @ a, atol=1e-11)
+    columns = np.flatnonzero(v >= v[0])
+    some, block = columns[::3].copy(), np.zeros((len(columns[::3]), len(columns)))
+    dense.add_gram(a, weights, block, columns, some)
+    np.testing.assert_allclose(block, a[:, some].T * weights @ a[:, columns], atol=1e-11)
     np.testing.assert_allclose(dense.combination(a, dense.dots(a, v)), a.T @ a @ v, atol=1e-10)
     solved = dense.Coupling(a, a).solve(weights)
     np.testing.assert_allclose(solved + a @ (a.T @ solved), weights, atol=1e-10)
@@ -106,7 +111,7 @@ def test_a_large_shards_hessian_is_the_same_without_a_copy(loss, classes, densit
     copied = []
     monkeypatch.setattr(Rows, "select", lambda *args: copied.append(args[0].count) or select(*args))
     np.testing.assert_allclose(parts(), with_copy, atol=1e-13)
-    assert max(copied) < 100
+    assert max(copied, default=0) < 100
 
 
 @pytest.mark.parametrize("penalty", PENALTIES, ids=lambda given: given["penalty"])
@@ -123,6 +128,48 @@ def test_products_reach_the_optimum_of_the_full_hessian(loss, penalty, monkeypat
     found = train_simulated(X, y, **settings)
     assert full.info["stopped"] == found.info["stopped"] == "tol"
     assert found.objective == pytest.approx(full.objective, rel=1e-10)
+
+
+@pytest.mark.parametrize("density", [1, 0.2])
+def test_a_lasso_keeps_its_hessian_through_working_sets_and_stops(density, monkeypatch):
+    random = np.random.default_rng(0)
+    X = np.cumsum(random.normal(size=(150, 1100)), axis=1) / 30 + random.normal(size=(150, 1100))
+    X *= random.random(X.shape) < density
+    y, w = X[:, ::40].sum(axis=1) + random.normal(size=150), 1.0 + np.arange(150) % 2
+    np.savez("d.npz", X=X, y=y, w=w)
+    added, rows = [], linear.LinearProblem.hessian_rows
+    monkeypatch.setattr(
+        linear.LinearProblem, "hessian_rows", lambda *args: added.append(1) or rows(*args)
+    )
+    flags = "--data d.npz --weight w --loss squared --lam 0.03 --method dpg-vr --gap 1e-12"
+    whole = simulate(flags, 2)
+    expected = Lasso(0.03, fit_intercept=False, tol=1e-12, max_iter=10**5).fit(X, y, w).coef_
+    assert added and whole.info["stopped"] == "gap"
+    np.testing.assert_allclose(whole.weights, expected, atol=1e-6)
+    for back in (4, 2):
+        simulate(f"{flags} --out out --resume", 2, stop_at(whole.info["final"]["epoch"] - back))
+    assert_same_run(simulate(f"{flags} --out out --resume", 2), whole)
+
+
+def test_secants_spare_steps_where_a_few_rows_are_very_long(monkeypatch):
+    random = np.random.default_rng(0)
+    X = random.poisson(0.1, (1500, 150)) * 1.0
+    y = X @ random.normal(size=150) + random.logistic(size=1500) > 0
+    X[:60] *= 300
+    monkeypatch.setattr(newton.Newton, "is_due", lambda *_: True)
+    given = VR | {"lam": 1e-3, "gap": 1e-8}
+    with_them = train_simulated(X, y, **given).info
+    monkeypatch.setattr(newton, "FLOOR", 0)
+    without = train_simulated(X, y, **given).info
+    assert with_them["stopped"] == "gap"
+    assert with_them["final"]["rounds"] < 0.7 * without["final"]["rounds"]
+
+
+@given(st.integers(0, 999))
+def test_the_odds_of_each_class_against_the_rest(seed):
+    z = np.random.default_rng(seed).normal(size=(5, 4)) * [[0], [0.1], [3], [40], [2000]]
+    rests = [logsumexp(np.delete(z, k, axis=1), axis=1) for k in range(4)]
+    np.testing.assert_allclose(log_odds(z), z - np.transpose(rests), atol=1e-12)
 
 
 def test_a_wide_ridge_has_scikit_learns_weights():
@@ -189,7 +236,7 @@ def test_the_inner_work_is_counted(by_products):
     def note(now):
         seen.append((sum(some.rows for some in terms), now.metrics))
 
-    settings = {"method": "dpg-vr", "step": 1e-3, "epochs": 12, "topology": "ring"}
+    settings = {"method": "dpg-vr", "step": 1e-3, "epochs": 64, "topology": "ring"}
     minimize_simulated(terms, np.zeros(30), callback=note, **settings)
     (calls, before), (more_calls, after) = max(
         itertools.pairwise(seen), key=lambda pair: pair[1][0] - pair[0][0]

@@ -32,13 +32,25 @@ def combination(const double[:, ::1] rows, const double[::1] shares):
     return result
 
 
-def add_gram(const double[:, ::1] rows, const double[::1] weights, double[:, ::1] out):
-    """Add sum_i weights[i] a_i a_i' to the upper triangle of `out`. The lower one is spoilt."""
-    cdef int64_t width = rows.shape[1], first = 0
-    cdef double[::1] packed = np.empty(packing_room(width))
+def add_gram(const double[:, ::1] rows, const double[::1] weights, double[:, ::1] out,
+             const int64_t[::1] columns=None, const int64_t[::1] some=None):
+    """Add sum_i weights[i] a_i a_i' on these columns, or on all, to the upper triangle of `out`.
+    The lower one is spoilt. With `some` columns, `out` has only their rows, but in full."""
+    cdef int64_t first = 0
+    cdef double[:, ::1] packed = np.empty((2, packing_room(max(out.shape[0], out.shape[1]))))
+    cdef side_t left, right
+    right.columns = NULL
+    if columns is not None:
+        right.columns = &columns[0]
+    left.columns = right.columns
+    if some is not None:
+        left.columns = &some[0]
+    left.width, right.width = out.shape[0], out.shape[1]
+    left.packed, right.packed = &packed[0, 0], &packed[1, 0]
     while first < rows.shape[0]:
-        add_outer_products(&out[0, 0], &rows[first, 0], &weights[first],
-                           min(<int64_t>DEPTH, rows.shape[0] - first), width, width, &packed[0])
+        add_packed_products(&out[0, 0], out.shape[1], &rows[first, 0], rows.shape[1],
+                            &weights[first], min(<int64_t>DEPTH, rows.shape[0] - first), left,
+                            right, some is None)
         first += DEPTH
 
 
@@ -69,7 +81,7 @@ cdef class Coupling:
 
     def __init__(self, const double[:, ::1] a, const double[:, ::1] b):
         cdef int64_t n = a.shape[0], k, j
-        cdef double[::1] least = np.ones(n), packed = np.empty(packing_room(n))
+        cdef double[::1] least = np.ones(n), packed = np.empty(2 * packing_room(n))
         self.factor = np.eye(n)
         for k in range(n):
             for j in range(k, n):

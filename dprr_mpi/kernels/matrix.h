@@ -4,46 +4,70 @@
 
 #include <math.h>
 
-#include "vector.h"
+#include "dense_rows.h"
 
-#define DEPTH 64 /* rows that go into one update, so that they stay in the cache */
-#define TALL 4   /* and the tile of the result that stays in registers */
-#define WIDE 16
+#define DEPTH 128 /* rows that go into one update, so that they stay in the cache */
+#define PANEL 32  /* rows that a factor finishes before it updates the later ones */
+#define TALL 4    /* and the tile of the result that stays in registers */
+#define WIDE LANES
 
-/* Room for `add_outer_products` on rows of that width. */
+/* Room for one side of `add_packed_products`. */
 INLINE int64_t packing_room(int64_t width) { return DEPTH * (width + WIDE); }
 
-/* out[k, j] += sum_i weights[i] a[i, k] a[i, j] over n <= DEPTH rows, for all j >= k and a few
- * j < k. Rows of `a` and of `out` are `stride` apart. */
-VECTORISED void add_outer_products(double *out, const double *a, const double *weights, int64_t n,
-                                   int64_t width, int64_t stride, double *packed) {
-    typedef double half_t __attribute__((vector_size(4 * WIDE), aligned(8), may_alias));
-    for (int64_t j = 0; j < width; j += WIDE)
-        for (int64_t i = 0; i < n; i++)
-            for (int c = 0; c < WIDE; c++)
-                packed[j * n + i * WIDE + c] = j + c < width ? a[i * stride + j + c] : 0;
-    for (int64_t k = 0; k < width; k += TALL) {
-        const int64_t first = k - k % WIDE;
-        double left[DEPTH][TALL];
-        for (int64_t i = 0; i < n; i++)
-            for (int r = 0; r < TALL; r++)
-                left[i][r] = weights[i] * packed[first * n + i * WIDE + k % WIDE + r];
-        for (int64_t j = first; j < width; j += WIDE) {
-            const half_t *right = (const half_t *)(packed + j * n);
+/* Copies `width` columns of n <= DEPTH rows, which are `stride` apart, into strips of `strip`
+ * columns. They are the listed `columns`, or else the first. */
+INLINE void pack(double *restrict packed, const double *restrict a, const double *weights,
+                 const int64_t *columns, int64_t n, int64_t width, int64_t stride, int strip) {
+    const int64_t whole = width - width % strip;
+    for (int64_t i = 0; i < n; i++, a += stride) {
+        const double weight = weights ? weights[i] : 1;
+        double *to = packed + i * strip;
+        for (int64_t j = 0; j < whole; j += strip, to += n * strip)
+            if (columns)
+                for (int c = 0; c < strip; c++) to[c] = weight * a[columns[j + c]];
+            else
+                for (int c = 0; c < strip; c++) to[c] = weight * a[j + c];
+        for (int64_t j = whole; whole < width && j < whole + strip; j++)
+            to[j - whole] = j < width ? weight * a[columns ? columns[j] : j] : 0;
+    }
+}
+
+/* Which columns of the rows one side of a product takes, and room to pack them in. */
+typedef struct {
+    const int64_t *columns;
+    int64_t width;
+    double *packed;
+} side_t;
+
+/* out[k, j] += sum_i weights[i] a[i, left k] a[i, right j] over n <= DEPTH rows. If `is_upper`,
+ * only for all j >= k and a few j < k. */
+VECTORISED void add_packed_products(double *out, int64_t out_stride, const double *a,
+                                    int64_t stride, const double *weights, int64_t n, side_t left,
+                                    side_t right, int is_upper) {
+    pack(left.packed, a, weights, left.columns, n, left.width, stride, TALL);
+    pack(right.packed, a, NULL, right.columns, n, right.width, stride, WIDE);
+    for (int64_t j = 0; j < right.width; j += WIDE) {
+        const half_t *by = (const half_t *)(right.packed + j * n);
+        for (int64_t k = 0; k < left.width && !(is_upper && k >= j + WIDE); k += TALL) {
+            const double *strip = left.packed + k * n;
             half_t tile[TALL][2] = {{{0}}};
+            for (int r = 0; r < TALL; r++)
+                for (int c = 0; c <= WIDE; c += WIDE / 2)
+                    __builtin_prefetch(out + (k + r) * out_stride + j + c);
             for (int64_t i = 0; i < n; i++)
                 for (int r = 0; r < TALL; r++) {
-                    tile[r][0] += left[i][r] * right[2 * i];
-                    tile[r][1] += left[i][r] * right[2 * i + 1];
+                    tile[r][0] += strip[i * TALL + r] * by[2 * i];
+                    tile[r][1] += strip[i * TALL + r] * by[2 * i + 1];
                 }
-            for (int r = 0; r < TALL && k + r < width; r++) {
-                double *row = out + (k + r) * stride + j;
+            for (int r = 0; r < TALL && k + r < left.width; r++) {
+                double *row = out + (k + r) * out_stride + j;
                 const half_t sums[2] = {tile[r][0], tile[r][1]};
-                if (j + WIDE <= width) {
+                if (j + WIDE <= right.width) {
                     ((half_t *)row)[0] += sums[0];
                     ((half_t *)row)[1] += sums[1];
                 } else {
-                    for (int c = 0; j + c < width; c++) row[c] += sums[c / (WIDE / 2)][c % (WIDE / 2)];
+                    for (int c = 0; j + c < right.width; c++)
+                        row[c] += sums[c / (WIDE / 2)][c % (WIDE / 2)];
                 }
             }
         }
@@ -51,12 +75,13 @@ VECTORISED void add_outer_products(double *out, const double *a, const double *w
 }
 
 /* Overwrites the upper triangle of r [n, n] with Cholesky's R, so that R'R is what it was. Rounding
- * may leave nothing of a column that depends on the others, so pivot k is at least least[k]. */
+ * may leave nothing of a column that depends on the others, so pivot k is at least least[k].
+ * `packed` has twice the packing_room. */
 __attribute__((unused)) static void factorise(double *r, int64_t n, const double *least, double *packed) {
-    double minus[DEPTH];
-    for (int i = 0; i < DEPTH; i++) minus[i] = -1;
-    for (int64_t first = 0; first < n; first += DEPTH) {
-        const int64_t end = first + DEPTH < n ? first + DEPTH : n;
+    double minus[PANEL];
+    for (int i = 0; i < PANEL; i++) minus[i] = -1;
+    for (int64_t first = 0; first < n; first += PANEL) {
+        const int64_t end = first + PANEL < n ? first + PANEL : n;
         for (int64_t k = first; k < end; k++) {
             double *row = r + k * n;
             for (int64_t i = first; i < k; i++) dense_add(-r[i * n + k], r + i * n + k, row + k, n - k);
@@ -64,8 +89,9 @@ __attribute__((unused)) static void factorise(double *r, int64_t n, const double
             const double share = 1 / row[k];
             for (int64_t j = k + 1; j < n; j++) row[j] *= share;
         }
+        const side_t left = {NULL, n - end, packed}, right = {NULL, n - end, packed + packing_room(n)};
         if (end < n)
-            add_outer_products(r + end * n + end, r + first * n + end, minus, DEPTH, n - end, n, packed);
+            add_packed_products(r + end * n + end, n, r + first * n + end, n, minus, PANEL, left, right, 1);
     }
 }
 

@@ -9,12 +9,13 @@ import numpy as np
 
 cdef enum:
     MOST_ROUNDS = 60
+    PATIENCE = 8  # sweeps in a row without a change
 
 
 cdef class Quadratic:
     """slope . (x - x0) + (x - x0)' h (x - x0) / 2 + sum_k l1[k] |x[k]|, for lower <= x <= upper.
 
-    `x` starts as x0, and `slope` follows it. Each round frees entries by a sweep of coordinate
+    `x` starts as x0, and `slope` follows it. Each round frees entries by sweeps of coordinate
     descent, and then solves for the free ones, fixing each that meets zero or a bound on the way.
     """
 
@@ -22,6 +23,7 @@ cdef class Quadratic:
     cdef const double[::1] l1, lower, upper
     cdef double[::1] x, slope
     cdef int64_t size, count
+    cdef double gain  # how far the objective has fallen
     # On the `count` entries that were free as the round began:
     cdef int64_t[::1] free
     cdef double[::1] factor  # Cholesky's R of h; a fixed entry has a row and column of the identity
@@ -37,29 +39,44 @@ cdef class Quadratic:
         self.pull, self.values, self.step = np.empty((3, n))
         self.free = np.empty(n, np.int64)
         self.factor = np.empty(n * n)
-        self.packed = np.empty(packing_room(n))
+        self.packed = np.empty(2 * packing_room(n))
 
     cdef inline bint is_free(self, int64_t k) noexcept:
         cdef double x = self.x[k]
         return (x != 0 or self.l1[k] == 0) and self.lower[k] < x < self.upper[k]
 
     cdef inline void move(self, int64_t k, double to) noexcept:
-        if to != self.x[k]:
-            dense_add(to - self.x[k], &self.h[k, 0], &self.slope[0], self.size)
+        cdef double change = to - self.x[k]
+        if change:
+            self.gain -= change * (self.slope[k] + change * self.h[k, k] / 2)
+            self.gain -= self.l1[k] * (fabs(to) - fabs(self.x[k]))
+            dense_add(change, &self.h[k, 0], &self.slope[0], self.size)
             self.x[k] = to
 
-    cdef bint sweep(self) noexcept:
-        """Return whether an entry that was fixed has moved."""
-        cdef bint woke = False
-        cdef double v, threshold
-        cdef int64_t k
+    cdef int64_t sweep(self) noexcept:
+        """Return how many entries have changed their sign, or have met or left zero or a bound."""
+        cdef int64_t changes = 0, k
+        cdef double v, threshold, before
+        cdef bint was_free
         for k in range(self.size):
-            v, threshold = self.x[k] - self.slope[k] / self.h[k, k], self.l1[k] / self.h[k, k]
+            before, was_free = self.x[k], self.is_free(k)
+            v, threshold = before - self.slope[k] / self.h[k, k], self.l1[k] / self.h[k, k]
             v = v - threshold if v > threshold else v + threshold if v < -threshold else 0
-            v = min(max(v, self.lower[k]), self.upper[k])
-            woke |= v != self.x[k] and not self.is_free(k)
-            self.move(k, v)
-        return woke
+            self.move(k, min(max(v, self.lower[k]), self.upper[k]))
+            if was_free and self.is_free(k):
+                changes += self.l1[k] != 0 and (self.x[k] > 0) != (before > 0)
+            else:
+                changes += self.x[k] != before
+        return changes
+
+    cdef bint settle(self) noexcept:
+        """A sweep costs less than fixing one entry later, so sweeps go on while they change as
+        much. Return whether the first changed anything."""
+        cdef int64_t changes = self.sweep(), credit = changes, sweeps = 0
+        while credit > 0 and sweeps < self.size:
+            credit = min(credit, <int64_t>PATIENCE) - 1 + self.sweep()
+            sweeps += 1
+        return changes > 0
 
     cdef void begin_round(self) noexcept:
         cdef int64_t n = 0, i, j, k
@@ -118,10 +135,15 @@ cdef class Quadratic:
             self.fix(first)
         return first >= 0
 
-    def minimise(self):
+    def minimise(self, double slight=0):
+        """A further round is not worth it if its sweeps gain only this share of the rest."""
         cdef int64_t done, i
+        cdef double before
         for done in range(MOST_ROUNDS if self.size else 0):
-            if not self.sweep() and done:
+            before = self.gain
+            if not self.settle() and done:
+                break
+            if slight and self.gain - before < slight * before:
                 break
             self.begin_round()
             while self.advance():

@@ -2,7 +2,7 @@
 #ifndef DPRR_ROWS_H
 #define DPRR_ROWS_H
 
-#include "vector.h"
+#include "dense_rows.h"
 
 /* ONES layouts store no values: every non-zero is 1. The number is the bits of an index. */
 enum { ONES16, ONES32, VALUES16, VALUES32, DENSE };
@@ -109,10 +109,7 @@ INLINE void row_three_sums(const rows_t *r, int64_t i, const double *u, const do
     double su[4] = {0}, sv = 0, square = 0;
     switch (r->layout) {
         EACH_SPARSE_ENTRY(su[lane] += a * u[k], sv += a * v[k], square += a * a * scale[k])
-    default:
-        su[0] = dense_dot(DENSE_ROW, u, r->width);
-        sv = dense_dot(DENSE_ROW, v, r->width);
-        square = dense_square(DENSE_ROW, scale, r->width);
+    default: return dense_three_sums(DENSE_ROW, u, v, scale, sums, r->width);
     }
     sums[0] = add_four(su), sums[1] = sv, sums[2] = square;
 }
@@ -132,9 +129,9 @@ INLINE void row_tally(const rows_t *r, int64_t i, double *squares, double *count
 
 #define AHEAD 16
 
-/* Asks for the start of a span; the hardware follows a longer one by itself. */
-INLINE void fetch_span(const void *start, int64_t bytes) {
-    const char *p = (const char *)start, *end = p + (bytes < 1024 ? bytes : 1024);
+/* Asks for the first `most` bytes of a span; the hardware follows a longer one by itself. */
+INLINE void fetch_span(const void *start, int64_t bytes, int64_t most) {
+    const char *p = (const char *)start, *end = p + (bytes < most ? bytes : most);
     for (; p < end; p += 64) __builtin_prefetch(p, 0, 2);
     __builtin_prefetch(end - 1, 0, 2);
 }
@@ -143,7 +140,52 @@ INLINE void fetch_span(const void *start, int64_t bytes) {
 INLINE void fetch_next(const rows_t *r, int64_t i) {
     if (r->layout == DENSE || !r->values || i + 2 * AHEAD >= r->count) return;
     const int64_t *extent = r->indptr + i + AHEAD;
-    fetch_span(r->values + extent[0], (extent[1] - extent[0]) * sizeof(double));
+    fetch_span(r->values + extent[0], (extent[1] - extent[0]) * sizeof(double), 1024);
+}
+
+/* Rows that are worked on one after the other, and are still in the cache for a second loop. */
+INLINE int64_t run_length(const rows_t *r) {
+    return r->layout == DENSE ? STREAMS * (1 + 1024 / (r->width + 1)) : 256;
+}
+
+/* z[k] = a_i . x for the n rows i = first + k */
+INLINE void run_dots(const rows_t *r, int64_t first, int64_t n, const double *x, double *z) {
+    int64_t i = first;
+    for (; r->layout == DENSE && i + STREAMS <= first + n; i += STREAMS)
+        several_dots(DENSE_ROW, x, z + (i - first), r->width);
+    for (; i < first + n; i++) {
+        fetch_next(r, i);
+        z[i - first] = row_dot(r, i, x);
+    }
+}
+
+/* x += sum_k c[k] a_i over the n rows i = first + k */
+INLINE void run_adds(const rows_t *r, int64_t first, int64_t n, const double *c, double *x) {
+    int64_t i = first;
+    for (; r->layout == DENSE && i + STREAMS <= first + n; i += STREAMS)
+        several_adds(c + (i - first), DENSE_ROW, x, r->width);
+    for (; i < first + n; i++) {
+        fetch_next(r, i);
+        row_add(r, i, c[i - first], x);
+    }
+}
+
+/* row_tally for all rows. Returns the largest w_i |a_i|^2. */
+INLINE double tally_rows(const rows_t *r, double *squares, double *counts) {
+    double longest = 0, weights[STREAMS];
+    const int64_t together = r->layout == DENSE ? r->count - r->count % STREAMS : 0;
+    for (int64_t i = 0; i < r->count; i++) {
+        fetch_next(r, i);
+        if (i >= together) {
+            row_tally(r, i, squares, counts);
+        } else if (i % STREAMS == 0) {
+            for (int k = 0; k < STREAMS; k++) weights[k] = row_weight(r, i + k);
+            several_tallies(weights, DENSE_ROW, squares, counts, r->width);
+        }
+        const double length = row_weight(r, i) * row_square(r, i);
+        longest = length > longest ? length : longest;
+    }
+    return longest;
 }
 
 /* A shuffled pass would miss the cache on every row. Called at position k, this asks for the
@@ -152,13 +194,13 @@ INLINE void fetch_ahead(const rows_t *r, const uint32_t *order, int64_t k, int64
     if (k + 2 * AHEAD >= n) return;
     int64_t later = order[k + 2 * AHEAD], i = order[k + 2];
     __builtin_prefetch(r->y + later);
-    if (r->layout == DENSE) return fetch_span(DENSE_ROW, r->width * sizeof(double));
+    if (r->layout == DENSE) return fetch_span(DENSE_ROW, r->width * sizeof(double), 8192);
     __builtin_prefetch(r->indptr + later);
     const int64_t *extent = r->indptr + order[k + AHEAD];
     const int index_bytes = r->layout == ONES16 || r->layout == VALUES16 ? 2 : 4;
     __builtin_prefetch((const char *)r->indices + extent[0] * index_bytes);
     __builtin_prefetch((const char *)r->indices + extent[1] * index_bytes);
-    if (r->values) fetch_span(r->values + extent[0], (extent[1] - extent[0]) * sizeof(double));
+    if (r->values) fetch_span(r->values + extent[0], (extent[1] - extent[0]) * sizeof(double), 1024);
 }
 
 #endif

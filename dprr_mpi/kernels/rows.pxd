@@ -19,7 +19,10 @@ cdef extern from "rows.h" nogil:
     double row_weight(const rows_t *, int64_t)
     void row_three_sums(const rows_t *, int64_t, const double *, const double *, const double *,
                         double *)
-    void row_tally(const rows_t *, int64_t, double *, double *)
+    int64_t run_length(const rows_t *)
+    void run_dots(const rows_t *, int64_t, int64_t, const double *, double *)
+    void run_adds(const rows_t *, int64_t, int64_t, const double *, double *)
+    double tally_rows(const rows_t *, double *, double *)
     void fetch_ahead(const rows_t *, const uint32_t *, int64_t, int64_t)
     void fetch_next(const rows_t *, int64_t)
     void __builtin_prefetch(const void *)

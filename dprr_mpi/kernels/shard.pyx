@@ -168,6 +168,18 @@ cdef class ShardKernel:
         for k in range(r.width):
             move[k] -= n * drift[k]
 
+    cdef int fill_slopes(self, const double *z, int64_t first, int64_t n, double *out) except -1:
+        """Of the weighted losses of n rows."""
+        cdef int64_t k
+        if self.kind == PYTHON:
+            for k in range(n):
+                out[k] = self.slope(z[k], first + k)
+            return 0
+        loss_slopes(self.kind, self.parameter, z, self.rows.y + first, out, n)
+        for k in range(n if self.rows.weights else 0):
+            out[k] *= self.rows.weights[first + k]
+        return 0
+
     def evaluate(self, const double[::1] x, double[::1] gradient=None, double[:, ::1] anchor=None):
         """Return sum_i loss_i(x). If given, add sum_i grad loss_i(x) to `gradient`, and
         write each row's margin and slope to `anchor` [rows, 2]."""
@@ -175,78 +187,65 @@ cdef class ShardKernel:
         cdef double z[LOSS_BLOCK]
         cdef double slopes[LOSS_BLOCK]
         cdef double total = 0
-        cdef int64_t first = 0, size, k
+        cdef int64_t first = 0, size, k, at
         while first < r.count:
-            size = min(<int64_t>LOSS_BLOCK, r.count - first)
-            for k in range(size):
-                fetch_next(&r, first + k)
-                z[k] = row_margin(&r, first + k, &x[0])
-            total += self.total(z, first, size)
+            at = first % LOSS_BLOCK
+            size = min(run_length(&r), LOSS_BLOCK - at, r.count - first)
+            run_dots(&r, first, size, &x[0], z + at)
+            for k in range(size if r.offsets else 0):
+                z[at + k] += r.offsets[first + k]
             if gradient is not None or anchor is not None:
-                if self.kind == PYTHON:
-                    for k in range(size):
-                        slopes[k] = self.slope(z[k], first + k)
-                else:
-                    loss_slopes(self.kind, self.parameter, z, r.y + first, slopes, size)
-                    for k in range(size if r.weights else 0):
-                        slopes[k] *= r.weights[first + k]
-                for k in range(size if gradient is not None else 0):
-                    row_add(&r, first + k, slopes[k], &gradient[0])
-                if anchor is not None:
-                    for k in range(size):
-                        anchor[first + k, 0] = z[k]
-                        anchor[first + k, 1] = slopes[k]
+                self.fill_slopes(z + at, first, size, slopes)
+            if gradient is not None:
+                run_adds(&r, first, size, slopes, &gradient[0])
+            for k in range(size if anchor is not None else 0):
+                anchor[first + k, 0] = z[at + k]
+                anchor[first + k, 1] = slopes[k]
             first += size
+            if at + size == LOSS_BLOCK or first == r.count:
+                total += self.total(z, first - size - at, at + size)
         return total
 
-    def add_rows(self, const double[:] slopes, double[::1] out):
+    def add_rows(self, const double[::1] slopes, double[::1] out):
         """Add sum_i slopes[i] a_i to `out`."""
         cdef rows_t r = self.rows
-        cdef int64_t i
-        for i in range(r.count):
-            fetch_next(&r, i)
-            row_add(&r, i, slopes[i], &out[0])
+        run_adds(&r, 0, r.count, &slopes[0], &out[0])
 
     def margins(self, const double[::1] x):
         """Return a_i . x for every row, without its offset."""
         cdef rows_t r = self.rows
-        cdef int64_t i
         result = np.empty(r.count)
         cdef double[::1] z = result
-        for i in range(r.count):
-            z[i] = row_dot(&r, i, &x[0])
+        run_dots(&r, 0, r.count, &x[0], &z[0])
         return result
 
-    def longest_row(self):
-        """Return the largest w_i |a_i|^2."""
+    def tallies(self):
+        """Return [2, width], each column's weighted sum of squares and its number of non-zeros;
+        and the largest w_i |a_i|^2."""
         cdef rows_t r = self.rows
-        cdef int64_t i
-        cdef double longest = 0
-        for i in range(r.count):
-            longest = max(longest, row_weight(&r, i) * row_square(&r, i))
-        return longest
-
-    def column_tallies(self):
-        """Return [2, width]: each column's sum of squares, and its number of non-zeros."""
-        cdef rows_t r = self.rows
-        cdef int64_t i
         result = np.zeros((2, r.width))
-        cdef double[:, ::1] tallies = result
-        for i in range(r.count):
-            row_tally(&r, i, &tallies[0, 0], &tallies[1, 0])
-        return result
+        cdef double[:, ::1] columns = result
+        return result, tally_rows(&r, &columns[0, 0], &columns[1, 0])
 
     def gram_product(self, const double[::1] x, const uint32_t[::1] picks=None):
         """Return the sum of w_i (a_i . x) a_i over the picked rows, or over all."""
         cdef rows_t r = self.rows
-        cdef int64_t k, i
-        cdef double along
+        cdef int64_t first = 0, size, k, i
+        cdef double along[LOSS_BLOCK]
         result = np.zeros(r.width)
         cdef double[::1] product = result
-        for k in range(r.count if picks is None else picks.shape[0]):
-            i = k if picks is None else picks[k]
-            along = row_weight(&r, i) * row_dot(&r, i, &x[0])
-            row_add(&r, i, along, &product[0])
+        if picks is not None:
+            for k in range(picks.shape[0]):
+                i = picks[k]
+                row_add(&r, i, row_weight(&r, i) * row_dot(&r, i, &x[0]), &product[0])
+            return result
+        while first < r.count:
+            size = min(run_length(&r), <int64_t>LOSS_BLOCK, r.count - first)
+            run_dots(&r, first, size, &x[0], along)
+            for k in range(size):
+                along[k] *= row_weight(&r, first + k)
+            run_adds(&r, first, size, along, &product[0])
+            first += size
         return result
 
 

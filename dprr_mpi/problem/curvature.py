@@ -13,6 +13,7 @@ from dprr_mpi.kernels import draws
 from dprr_mpi.kernels.shard import ShardKernel
 
 POWER_ITERATIONS, ROUGH_ITERATIONS, SAMPLE_ROWS = 12, 2, 4096
+ROUGH_ENTRIES, FEWEST_ROWS = 2**18, 32  # of a rough sample
 
 
 class Curvature(NamedTuple):
@@ -36,24 +37,24 @@ def measure_curvature(
 ) -> Curvature:
     """`sizes` are all agents' row counts, and `bound` is the loss's smoothness. If `rough`,
     the size of the f_j's smoothness is enough."""
-    iterations = ROUGH_ITERATIONS if rough else POWER_ITERATIONS
     total, weight = sum(sizes), group.size / sum(sizes)
-    tallies = np.array([kernel.column_tallies().reshape(-1) for kernel in kernels])
-    diagonal, density = group.sum(tallies).reshape(2, -1) / total
+    tallies, lengths = zip(*(kernel.tallies() for kernel in kernels), strict=True)
+    diagonal, density = group.sum(np.reshape(tallies, (len(kernels), -1))).reshape(2, -1) / total
     if not 0 < diagonal.sum() < 1e100:
         problem = "all zero" if diagonal.sum() == 0 else "too large to work with; pass --scale"
         raise InputError(f"the features are {problem}")
+    iterations = ROUGH_ITERATIONS if rough else POWER_ITERATIONS
+    most = SAMPLE_ROWS
+    if rough:
+        most = min(most, max(FEWEST_ROWS, int(ROUGH_ENTRIES / density.sum())))
     own = []
-    for agent, kernel in zip(group.agents, kernels, strict=True):
-        longest = kernel.longest_row()
-        # A sample can miss the one row that dominates.
-        own.append(
-            (max(_top_eigenvalue(kernel, sizes[agent], width, iterations), longest), longest)
-        )
-    top, longest_rows = np.array(group.allgather(own)).T
+    for agent, kernel, longest in zip(group.agents, kernels, lengths, strict=True):
+        top = _top_eigenvalue(kernel, sizes[agent], most, width, iterations)
+        own.append((max(top, longest), longest))  # a sample can miss the one row that dominates
+    tops, longest_rows = np.array(group.allgather(own)).T
     return Curvature(
-        mean=bound * weight * float(top.mean()),
-        largest=bound * weight * float(top.max()),
+        mean=bound * weight * float(tops.mean()),
+        largest=bound * weight * float(tops.max()),
         row_mean=bound * float(diagonal.sum()),
         row_largest=bound * float(longest_rows.max()),
         diagonal=bound * diagonal,
@@ -61,14 +62,14 @@ def measure_curvature(
     )
 
 
-def _top_eigenvalue(kernel: ShardKernel, rows: int, width: int, iterations: int) -> float:
-    """Of A'A, by power iteration on a sample of the rows."""
+def _top_eigenvalue(
+    kernel: ShardKernel, rows: int, most: int, width: int, iterations: int
+) -> float:
+    """Of A'A, by power iteration on a sample of at `most` so many rows."""
     key = draws.key(b"curvature")
-    picks = (
-        np.arange(rows, dtype=np.uint32)
-        if rows <= SAMPLE_ROWS
-        else np.sort(draws.choices(key, rows, SAMPLE_ROWS))
-    )
+    picks = np.arange(rows, dtype=np.uint32)
+    if rows > most:
+        picks = np.sort(draws.choices(key, rows, most))
     v = draws.uniform(key, np.arange(width))
     norm = math.sqrt(inner(v, v))
     for _ in range(iterations):

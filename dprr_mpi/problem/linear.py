@@ -13,7 +13,7 @@ from dprr_mpi.data.rows import Rows
 from dprr_mpi.kernels.shard import ShardKernel, add_sampled_gradients
 from dprr_mpi.kernels.softmax import SoftmaxKernel
 from dprr_mpi.problem.curvature import Curvature, measure_curvature
-from dprr_mpi.problem.hessian import FromRows, Hessians, RowsHessian
+from dprr_mpi.problem.hessian import FromRows, Hessians
 from dprr_mpi.problem.losses.base import BaseLoss
 from dprr_mpi.problem.penalties.base import BasePenalty
 from dprr_mpi.problem.problem import Problem
@@ -51,6 +51,7 @@ class LinearProblem(Problem):
         self.loss = loss
         self.origin = np.zeros(self.width)
         self.bounded_slope = loss.bounded_slope
+        self.is_quadratic = loss.is_quadratic
         self._slots: Ints | None = None  # of its entries among the kernels', if it is restricted
         self._hold(data.shards)
         terrain = loss.terrain(group, self.shards, schema.intercept)
@@ -171,28 +172,49 @@ class LinearProblem(Problem):
         self._hold([shard._replace(rows=shard.rows.select(features[is_new])) for shard in shards])
 
     def hessians(self, x: Floats, anchors: list[Floats], damping: float) -> Hessians:
-        return FromRows(self, self._bends(self.slots, anchors, damping))
+        return self.hessians_on(np.arange(self.width), x, anchors, damping)
 
     def hessians_on(
-        self, entries: Ints, x: Floats, anchors: list[Floats], damping: float
+        self,
+        entries: Ints,
+        x: Floats,
+        anchors: list[Floats],
+        damping: float,
+        floors: list[Floats] | None = None,
     ) -> Hessians:
         room = max(COPIED_ENTRIES, COPIED_SHARE * self._stored(np.arange(self.width)))
-        if self._stored(entries) <= room:
-            return super().hessians_on(entries, x, anchors, damping)
-        view = self.restricted(entries, with_rows=False)
-        return FromRows(view, self._bends(self.slots[entries], anchors, damping))
+        copies = self._stored(entries) <= room
+        view = self.restricted(entries, with_rows=copies)
+        shards, slots = (view.shards, view.slots) if copies else (self.shards, self.slots[entries])
+        parts = []
+        for k, (shard, anchor) in enumerate(self.group.turns(zip(shards, anchors, strict=True))):
+            z, slopes = self.margins(anchor), shard.unweighted(self.slopes(anchor))
+            parts.append(
+                self.loss.hessian(shard, z, slopes, slots, damping, floors[k] if floors else None)
+            )
+        return FromRows(view, parts)
+
+    def secants(self, before: list[Floats], after: list[Floats]) -> list[Floats] | None:
+        found = []
+        for shard, start, end in self.group.turns(zip(self.shards, before, after, strict=True)):
+            slopes = shard.unweighted(self.slopes(start)), shard.unweighted(self.slopes(end))
+            found.append(self.loss.secants((self.margins(start), self.margins(end)), slopes))
+        return [some for some in found if some is not None] or None
+
+    def hessian_rows(self, entries: Ints, places: Ints) -> Floats:
+        from dprr_mpi.problem.gram import gram_rows
+
+        self.count_passes(max(1, round(self.curvature.density[entries[places]].sum() / 2)))
+        blocks = []
+        for shard in self.group.turns(self.shards):
+            bends = shard.weighted(np.full(shard.rows.count, self.weight * self.loss.smoothness))
+            blocks.append(gram_rows(shard.rows, bends, entries, places).reshape(-1))
+        return np.array(blocks)
 
     def _stored(self, entries: Ints) -> float:
         """The largest shard's non-zeros in the columns of these entries, by the pooled density."""
         is_new = np.diff(self.slots[entries] // self.outputs, prepend=-1) > 0
         return float(max(self.all_sizes) * self.curvature.density[entries[is_new]].sum())
-
-    def _bends(self, slots: Ints, anchors: list[Floats], damping: float) -> list[RowsHessian]:
-        parts = []
-        for shard, anchor in self.group.turns(zip(self.shards, anchors, strict=True)):
-            z, slopes = self.margins(anchor), shard.unweighted(self.slopes(anchor))
-            parts.append(self.loss.hessian(shard, z, slopes, slots, damping))
-        return parts
 
     def reweighted(self, factors: list[Array] | None) -> "LinearProblem":
         """A copy in which each row's weight is multiplied by its factor."""

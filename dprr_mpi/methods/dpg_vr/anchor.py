@@ -33,9 +33,21 @@ class Anchor:
         losses, gradients = problem.anchored_gradient(problem.for_each_agent(x), rows)
         return cls(problem, x, losses, gradients, rows, np.zeros_like(x))
 
+    def renewed(self) -> "Anchor":
+        """With each agent's own part worked out afresh, which is not counted as work."""
+        with self.problem.uncounted():
+            fresh = Anchor.at(self.problem, self.x)
+        return replace(self, losses=fresh.losses, gradients=fresh.gradients, rows=fresh.rows)
+
     @cached_property
     def residual(self) -> float:
         return self.problem.residual(self.x, self.gradient)
+
+    def subgradient(self) -> Floats:
+        """The penalty's, as it would be after a short prox step."""
+        step = 1 / self.problem.curvature.mean
+        v = self.x - step * self.gradient
+        return np.asarray((v - self.problem.prox(v[None], step)[0]) / step)
 
     @property
     def noise(self) -> float:

@@ -9,7 +9,8 @@ import numpy as np
 from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.state import State, merged
 from dprr_mpi.methods.dpg_vr.anchor import Anchor
-from dprr_mpi.methods.dpg_vr.newton import Matrix, Progress
+from dprr_mpi.methods.dpg_vr.matrix import Matrix
+from dprr_mpi.methods.dpg_vr.newton import Progress
 from dprr_mpi.methods.dpg_vr.working_set import Stage
 from dprr_mpi.methods.insight import Insight, Report
 
@@ -46,23 +47,16 @@ class VrInsight(Insight):
         if not method.began:
             loss = group.sum(anchor.losses).item() / group.size
             objective = loss + anchor.problem.penalty_value(anchor.x)
-            return Report(anchor.problem, anchor.x, objective, None, self._whole_gradients, None)
+            return Report(anchor.problem, anchor.x, objective, None, method.whole_gradients, None)
         riders = None if anchor.riders is None else anchor.riders * group.size
         return Report(
             anchor.problem,
             anchor.x,
             anchor.objective,
             anchor.gradient,
-            self._whole_gradients,
+            method.whole_gradients,
             riders,
         )
-
-    def _whole_gradients(self) -> Floats:
-        problem, anchor = self._method.problem, self._method.anchor
-        if anchor.problem is problem:
-            return anchor.gradients
-        with problem.uncounted():
-            return problem.anchor_gradients(self._method.x[0], anchor.rows)
 
     def export(self, k: int) -> State:
         method, anchor, control = self._method, self._method.anchor, self._method.control
@@ -83,10 +77,11 @@ class VrInsight(Insight):
             "reached": method.reached,
             "reach": control.reach,
             "move": control.move,
+            "floors": method.newton.floors[k] if method.newton.floors else None,
             "entries": method.stage.entries if method.stage else None,
         }
-        if method.newton.ahead:
-            arrays["ahead"], arrays["triangle"] = method.newton.ahead
+        if known := method.newton.known:
+            arrays |= {"ahead": known.entries, "triangle": known.triangle()}
         kept = {f"{NAME}.{name}": array for name, array in arrays.items() if array is not None}
         return merged([super().export(k), State({NAME: numbers}, kept)])
 
@@ -117,8 +112,10 @@ class VrInsight(Insight):
         method.s = arrays["s"]
         method.reached = arrays["reached"]
         method.newton.progress = Progress(**numbers["newton"])
+        if "floors" in arrays:
+            method.newton.floors = [state.arrays[f"{NAME}.floors"] for state in states]
         if "ahead" in arrays:
-            method.newton.ahead = Matrix(arrays["ahead"], arrays["triangle"])
+            method.newton.known = Matrix.unpacked(arrays["ahead"], arrays["triangle"])
         control.gain = numbers["gain"]
         control.slope = numbers["slope"]
         control.reach = arrays["reach"]

@@ -49,6 +49,7 @@ class DpgVr(Method):
         self.began = 0  # the epoch in which the stage began; 0 before the first exchange
         self.s = np.zeros(self.problem.width)
         self.reached = self.anchor.x  # by the last pass, before momentum
+        self._whole: Floats | None = None
         self.streak = 0  # epochs since momentum was reset
 
     def auto_step(self) -> float:
@@ -56,6 +57,7 @@ class DpgVr(Method):
         return 0.25 * self.problem.typical_rows / self.problem.curvature.row_mean
 
     def epoch(self, t: int) -> None:
+        before = self.anchor.rows
         self._prepare(t)
         if self.newton.is_due(self.anchor, t):
             # Passes are cheap on a stale working set, and Newton's steps are not.
@@ -64,6 +66,10 @@ class DpgVr(Method):
             self._newton_step(t)
         elif self.anchor.problem.width:
             self._pass(t)
+        if self.began == t and self.anchor.rows is before:
+            # Margins from an earlier set have another rounding than a resumed run would find.
+            self.anchor = self.anchor.renewed()
+        self._whole = None
         self.x[:, self.in_play] = self.anchor.x
 
     def _prepare(self, t: int) -> None:
@@ -78,14 +84,18 @@ class DpgVr(Method):
         newton = self.newton.progress
         if newton.first_promise > 0 and newton.promise < working_set.GOAL**2 * newton.first_promise:
             return True
+        if newton.is_active:
+            spent = (t - self.began) * self.newton.cost(self.anchor)
+            if spent >= working_set.PATIENCE * self.costs.of_stage(
+                self.problem, len(stage.entries)
+            ):
+                return True
         return self.anchor.residual <= stage.goal or t > 2 * self.began + 20
 
     def _newton_step(self, t: int) -> None:
         """Any passes then start afresh from the new anchor."""
         self.anchor = anchor = self.newton.step(self.anchor, t)
-        step = 1 / self.problem.curvature.mean
-        v = anchor.x - step * anchor.gradient
-        self.s = (v - anchor.problem.prox(v[None], step)[0]) / step
+        self.s = anchor.subgradient()
         self.reached = anchor.x
         self.streak = 0
         self.control.forget_move()
@@ -125,6 +135,7 @@ class DpgVr(Method):
             return
         self.control.learn(reached - anchor.x, anchor.gradient + s, moved=reached != self.reached)
         self.anchor, self.s, self.reached = new, s, reached
+        self.newton.forget_moving(problem)
         self.streak = 0 if uphill else self.streak + 1
         if problem.is_repeatable and change > anchor.noise:
             self.control.ease_off()
@@ -149,16 +160,32 @@ class DpgVr(Method):
     def _next_stage(self, t: int) -> None:
         old = self.stage.entries if self.stage else np.arange(self.problem.width)
         self.x[:, self.in_play] = 0
-        self.stage, self.anchor = working_set.next_stage(self.problem, self.anchor, old, self.pool)
+        gradients = self.whole_gradients()
+        self.problem.count_passes(int(self.anchor.problem is not self.problem))
+        self.stage, self.anchor = working_set.next_stage(
+            self.problem, self.anchor, old, gradients, self.pool
+        )
         self.began = t
-        self.newton.ahead = None
         self.newton.progress.first_promise = 0.0
         new = self.stage.entries
+        if self.newton.known:
+            self.newton.known = self.newton.known.carried(old, new)
         self.s = carried(self.s, old, new)
         self.reached = carried(self.reached, old, new)
         self.control.reach = carried(self.control.reach, old, new, 1.0)
         self.control.move = carried(self.control.move, old, new)
         self.control.use(self.anchor.problem)
+
+    def whole_gradients(self) -> Floats:
+        """Of the f_j at the anchor. Monitoring and the next working set may both ask for them."""
+        if self.anchor.problem is self.problem:
+            return self.anchor.gradients
+        if self._whole is None:
+            x = np.zeros(self.problem.width)
+            x[self.in_play] = self.anchor.x
+            with self.problem.uncounted():
+                self._whole = self.problem.anchor_gradients(x, self.anchor.rows)
+        return self._whole
 
     @property
     def in_play(self) -> Array | slice:

@@ -17,6 +17,7 @@ MOST_HALVINGS = 10
 # Of the squared residual. Products that take a sum are costly, and the next step can do the rest.
 ROUGHLY, CLOSELY = 1e-3, 1e-8
 MOST_PRODUCTS = 1000
+SLIGHT = 1e-4  # of a step's gain; the next step can make up for that
 
 
 def is_lost_in_rounding(diagonal: Floats, move: Floats, promise: float) -> bool:
@@ -37,7 +38,7 @@ def minimise_in_full(problem: Problem, h: Floats, x: Floats, gradient: Floats) -
         part[: problem.features] = given
     l1, l2, lower, upper = parts
     diagonal += l2
-    return Quadratic(h, gradient + l2 * x, x, l1, lower, upper).minimise()
+    return Quadratic(h, gradient + l2 * x, x, l1, lower, upper).minimise(SLIGHT)
 
 
 class ByProducts:

@@ -9,19 +9,15 @@ import numpy as np
 from dprr_mpi.common.arrays import Floats, Ints, inner
 from dprr_mpi.methods.dpg_vr.anchor import Anchor, Pool
 from dprr_mpi.methods.dpg_vr.costs import Costs
+from dprr_mpi.methods.dpg_vr.matrix import Matrix
 from dprr_mpi.problem.hessian import Hessians
 from dprr_mpi.problem.problem import Problem
 
-MOST_PASSES, USUAL_STEPS, USUAL_PRODUCTS = 60, 2, 30
+MOST_PASSES, USUAL_STEPS = 60, 2
+FEWEST_PRODUCTS = 30  # that a step is expected to take, or is allowed within a budget
 MOST_TRIES, MOST_DAMPING = 12, 1e4
+FLOOR = 0.5  # of the curvature that a row met in the last step; below 1, so that it fades
 NEARLY = 0.5  # of the threshold: from here on, a weight may be in play after the next step
-
-
-class Matrix(NamedTuple):
-    """A pooled Hessian."""
-
-    entries: Ints
-    triangle: Floats
 
 
 @dataclass
@@ -29,7 +25,7 @@ class Progress:
     since: int = 0  # the epoch from which passes are counted
     damping: float = 1.0  # how far the curvature is raised towards a bound on it
     promise: float = math.inf  # the decrease that the last step's model predicted
-    products: int = USUAL_PRODUCTS  # that the last step by products took
+    products: int = 0  # that the last step by products took, if there was one
     first_promise: float = 0.0  # on this working set
     needs_products: bool = False  # since the full Hessian has proved too coarse
     is_active: bool = False
@@ -73,12 +69,21 @@ class Newton:
         self._pool, self._costs = pool, costs
         self.progress = Progress()
         self.budget = math.inf  # that is left for steps
-        self.ahead: Matrix | None = None  # at the anchor, if it came with the anchor's gradient
+        # At the anchor: it came with the anchor's gradient, or it is the same everywhere.
+        self.known: Matrix | None = None
+        self.floors: list[Floats] | None = None  # of each local row's curvature
 
     def cost(self, anchor: Anchor) -> float:
         entries = in_play(anchor.problem, anchor.x, anchor.gradient)
         view = anchor.problem.restricted(entries, with_rows=False)
-        return self._costs.of_newton(view, self.progress.products)
+        return self._costs.of_newton(view, self._products(view), self._held(entries))
+
+    def _products(self, view: Problem) -> int:
+        """How many the next step may take. Conjugate gradients need more on more weights."""
+        return self.progress.products or max(FEWEST_PRODUCTS, 2 * math.isqrt(view.width))
+
+    def _held(self, entries: Ints) -> int:
+        return int(self.known.holds(entries).sum()) if self.known else 0
 
     def is_due(self, anchor: Anchor, t: int) -> bool:
         problem, passes = anchor.problem, t - 1 - self.progress.since
@@ -101,10 +106,16 @@ class Newton:
         progress.is_active = reached is not start and not is_done
         if not progress.is_active:
             progress.since = t + MOST_PASSES if is_done else t
+            self.floors = None
         return reached
 
+    def forget_moving(self, problem: Problem) -> None:
+        """Drop a Hessian that only holds at the anchor."""
+        if not problem.is_quadratic:
+            self.known = None
+
     def _hessians(self, anchor: Anchor, entries: Ints, damping: float) -> Hessians:
-        return anchor.problem.hessians_on(entries, anchor.x, anchor.rows, damping)
+        return anchor.problem.hessians_on(entries, anchor.x, anchor.rows, damping, self.floors)
 
     def _target(self, anchor: Anchor) -> Floats:
         """The minimum of the model: by the full Hessian where that is cheaper, else by products."""
@@ -113,25 +124,24 @@ class Newton:
         if not len(entries):
             return target
         view, progress = anchor.problem.restricted(entries, with_rows=False), self.progress
-        product = self._costs.of_product(view)
-        in_full = self._costs.of_solving_in_full(view, progress.products)
+        products, product = self._products(view), self._costs.of_product(view)
+        in_full = self._costs.of_solving_in_full(view, products, self._held(entries))
         if progress.needs_products:
             in_full = math.inf
-        if in_full <= progress.products * product:
+        if in_full <= products * product:
             target[entries] = self._in_full(anchor, entries, view)
         else:
-            most = min(in_full, max(self.budget, USUAL_PRODUCTS * product)) / product
+            most = min(in_full, max(self.budget, FEWEST_PRODUCTS * product)) / product
             target[entries] = self._by_products(anchor, entries, view, most)
         return target
 
     def _in_full(self, anchor: Anchor, entries: Ints, view: Problem) -> Floats:
         from dprr_mpi.methods.dpg_vr import model
 
-        matrix, x, gradient = (
-            self._matrix(anchor, entries),
-            anchor.x[entries],
-            anchor.gradient[entries],
-        )
+        matrix = self._matrix(anchor, entries)
+        x, gradient = anchor.x[entries], anchor.gradient[entries]
+        if anchor.problem.is_quadratic:
+            self.known = Matrix(entries, matrix.copy())
         with view.group.alike():
             target = model.minimise_in_full(view, matrix, x, gradient)
         promise = view.penalty_value(x) - view.penalty_value(target) - inner(gradient, target - x)
@@ -159,14 +169,21 @@ class Newton:
         return target
 
     def _matrix(self, anchor: Anchor, entries: Ints) -> Floats:
-        from dprr_mpi.kernels.dense import symmetric
-
-        ahead = self.ahead
-        if ahead and np.isin(entries, ahead.entries).all():
-            places = np.searchsorted(ahead.entries, entries)
-            return symmetric(ahead.triangle, len(ahead.entries))[np.ix_(places, places)]
+        problem, mean = anchor.problem, self._pool.sums.mean
+        if self.known:
+            missing = np.flatnonzero(~self.known.holds(entries))
+            if not len(missing):
+                return self.known.on(entries).values
+            if problem.is_quadratic and 2 * len(missing) < len(entries):
+                values = self.known.on(entries).values
+                rows = mean(problem.hessian_rows(entries, missing)).reshape(len(missing), -1)
+                among = rows[:, missing]
+                rows[:, missing] = (among + among.T) / 2  # which rounding has made unequal
+                values[missing] = rows
+                values[:, missing] = rows.T
+                return values
         triangles = self._hessians(anchor, entries, self.progress.damping).triangles()
-        return symmetric(self._pool.sums.mean(triangles), len(entries))
+        return Matrix.unpacked(entries, mean(triangles)).values
 
     def _towards(self, anchor: Anchor, target: Floats) -> tuple[Anchor, float]:
         """Return the target if it lowers the objective, or else a point on the way where that has
@@ -180,13 +197,17 @@ class Newton:
 
         best, low = anchor, point(anchor, 0.0)
         self.progress.promise = promise = -low.slope
-        self.ahead = None
+        self.forget_moving(problem)
         if not promise > -anchor.noise:
             return anchor, 0.0
-        trial, ahead = self._with_next_hessian(Anchor.at(problem, target), anchor)
+        trial = Anchor.at(problem, target)
+        # A safe row may have been thrown over its kink, and the next step must expect that.
+        secants = problem.secants(anchor.rows, trial.rows)
+        self.floors = secants and [FLOOR * some for some in secants]
+        trial, ahead = self._with_next_hessian(trial, anchor)
         high = point(trial, 1.0)
         if high.change <= anchor.noise - 1e-4 * promise:
-            self.ahead = ahead
+            self.known = ahead or self.known
             return trial, 1.0
         for _ in range(MOST_TRIES if promise > anchor.noise else 0):
             share = lowest_between(low, high)
@@ -203,8 +224,9 @@ class Newton:
     def _with_next_hessian(self, trial: Anchor, last: Anchor) -> tuple[Anchor, Matrix | None]:
         entries = in_play(trial.problem, trial.x, last.gradient, NEARLY)
         view = trial.problem.restricted(entries, with_rows=False)
-        if not (len(entries) and self._costs.rides(view)):
+        is_known = self._held(entries) == len(entries)
+        if is_known or not self._costs.rides(view):
             return self._pool(trial)[0], None
         hessians = self._hessians(trial, entries, self.progress.damping / 10)
         pooled, triangle = self._pool(trial, hessians.triangles())
-        return pooled, Matrix(entries, triangle)
+        return pooled, Matrix.unpacked(entries, triangle)

@@ -9,9 +9,11 @@ from dprr_mpi.common.arrays import Array, Floats, Ints
 from dprr_mpi.methods.dpg_vr.anchor import Anchor, Pool
 from dprr_mpi.problem.problem import Problem
 
-FEWEST = 500  # weights in a working set; otherwise it has twice the non-zeros
+FEW_FEATURES = 1000  # so many need no working set
+FEWEST = 250  # weights in a working set; otherwise it has twice the non-zeros
 NEAR = 0.7  # of the penalty's threshold: from here on a gradient makes its weight a candidate
 GOAL = 0.03  # of the residual, at which a stage ends
+PATIENCE = 6  # Newton's steps on one set may cost so many times what it takes to choose the next
 
 
 class Stage(NamedTuple):
@@ -21,7 +23,7 @@ class Stage(NamedTuple):
 
 def applies(problem: Problem) -> bool:
     """Only a linear model's terms cost less on fewer weights."""
-    return problem.is_linear and problem.penalty.is_sparse and problem.features > 2 * FEWEST
+    return problem.is_linear and problem.penalty.is_sparse and problem.features > FEW_FEATURES
 
 
 def carried(values: Floats, old: Ints, new: Ints, default: float = 0.0) -> Floats:
@@ -33,13 +35,12 @@ def carried(values: Floats, old: Ints, new: Ints, default: float = 0.0) -> Float
     return result
 
 
-def next_stage(whole: Problem, anchor: Anchor, entries: Ints, pool: Pool) -> tuple[Stage, Anchor]:
-    """Look at all weights from an anchor on `entries`, and move the anchor to a new set."""
+def next_stage(
+    whole: Problem, anchor: Anchor, entries: Ints, gradients: Floats, pool: Pool
+) -> tuple[Stage, Anchor]:
+    """Move an anchor on `entries` to a new set. `gradients` are the agents' own, on all weights."""
     x = np.zeros(whole.width)
     x[entries] = anchor.x
-    gradients = (
-        anchor.gradients if anchor.problem is whole else whole.anchor_gradients(x, anchor.rows)
-    )
     # A mean is large only where some agent's own value is, so the others need not be sent.
     is_near = pool.sums.union(np.array([whole.excess(some, NEAR) > 0 for some in gradients]))
     candidates = whole.with_unpenalised(np.flatnonzero(is_near | whole.is_used(x)))
@@ -53,9 +54,13 @@ def next_stage(whole: Problem, anchor: Anchor, entries: Ints, pool: Pool) -> tup
     # There is little point in solving further than the weights left out allow.
     goal = max(GOAL * view.residual(x, gradient), view.residual(np.zeros_like(x), outside) / 3)
     stage = Stage(candidates[inside], goal)
-    moved = Anchor.at(whole.restricted(stage.entries), x[inside])
     return stage, replace(
-        moved, gradient=gradient[inside], objective=objective, riders=anchor.riders
+        anchor,
+        problem=whole.restricted(stage.entries),
+        x=x[inside],
+        gradients=gradients[:, stage.entries],
+        gradient=gradient[inside],
+        objective=objective,
     )
 
 

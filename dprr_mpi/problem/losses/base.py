@@ -17,7 +17,9 @@ from dprr_mpi.kernels.softmax import SoftmaxKernel
 from dprr_mpi.problem.hessian import RowsHessian
 
 Kernel = ShardKernel | SoftmaxKernel
+Pair = tuple[Floats, Floats]  # before and after a move
 
+SHORTEST_MOVE = 1e-6  # of a margin
 PUSHED_TO_ZERO = 1e-10  # of a slope: less is the push's rounding
 
 
@@ -71,6 +73,7 @@ class BaseLoss(Predictor):
     bounded_slope: bool
     reaches_least: bool  # whether a finite margin gives a row its least loss
     has_conjugate = True
+    is_quadratic = False  # whether its second derivative is `smoothness` everywhere
 
     def __init__(self, settings: ModelSettings) -> None:
         self.settings = settings
@@ -88,10 +91,21 @@ class BaseLoss(Predictor):
 
     @abstractmethod
     def hessian(
-        self, shard: Shard, z: Floats, slopes: Floats, slots: Ints, damping: float
+        self,
+        shard: Shard,
+        z: Floats,
+        slopes: Floats,
+        slots: Ints,
+        damping: float,
+        floors: Floats | None = None,
     ) -> RowsHessian:
         """Of the rows' sum, on the weights at these places among the shard's features and outputs.
-        Where the loss is flat, a Newton step needs it raised, and `damping` says how far."""
+        Where the loss is flat, a Newton step needs it raised, and `damping` says how far.
+        Nor does a row bend less than its `floors`."""
+
+    @abstractmethod
+    def secants(self, z: Pair, slopes: Pair) -> Floats | None:
+        """Return each row's mean curvature between two margins, unless that has no bound."""
 
     @abstractmethod
     def conjugate(self, slopes: Floats, y: Floats) -> Floats:
@@ -135,12 +149,21 @@ class ScalarLoss(BaseLoss):
         """Return each row's, raised towards a bound as `damping` goes from 0 to 1."""
 
     def hessian(
-        self, shard: Shard, z: Floats, slopes: Floats, slots: Ints, damping: float
+        self,
+        shard: Shard,
+        z: Floats,
+        slopes: Floats,
+        slots: Ints,
+        damping: float,
+        floors: Floats | None = None,
     ) -> RowsHessian:
         from dprr_mpi.problem.losses.bends import ScalarBends
 
         bends = self.second_derivatives(z, shard.y, slopes, min(damping, 1))
-        return ScalarBends(shard, bends, slots)
+        return ScalarBends(shard, bends if floors is None else np.maximum(bends, floors), slots)
+
+    def secants(self, z: Pair, slopes: Pair) -> Floats | None:
+        return None if self.is_quadratic else secants_between(z, slopes)
 
     @abstractmethod
     def nearest_slopes(self, slopes: Floats, y: Floats) -> Floats:
@@ -177,6 +200,14 @@ class SmoothLoss(BaseLoss):
 
     def terrain(self, group: Group, shards: list[Shard], has_intercept: bool) -> Terrain:
         return Terrain()
+
+
+def secants_between(z: Pair, slopes: Pair) -> Floats:
+    """They are 0 where the move is so short that rounding may decide them."""
+    moves = z[1] - z[0]
+    is_long = np.abs(moves) > SHORTEST_MOVE * np.abs(z[0])
+    turns = slopes[1] - slopes[0]
+    return np.divide(turns, moves, out=np.zeros(moves.shape), where=is_long & np.isfinite(turns))
 
 
 def x_log_x(x: Floats) -> Floats:

@@ -6,26 +6,12 @@ import numpy as np
 
 from dprr_mpi.common.arrays import Floats, Ints
 from dprr_mpi.data.dataset import Shard
-from dprr_mpi.data.rows import Rows
-from dprr_mpi.kernels.columns import sparse_gram
 from dprr_mpi.kernels.dense import add_gram
 from dprr_mpi.kernels.shard import ShardKernel
 from dprr_mpi.kernels.softmax import SoftmaxKernel
+from dprr_mpi.problem.gram import gram
 
 ROWS_AT_ONCE = 256
-
-
-def _gram(rows: Rows, weights: Floats, columns: Ints) -> Floats:
-    """The upper triangle of sum_i weights[i] a_i a_i' on these columns."""
-    gram = np.zeros((len(columns), len(columns)))
-    pieces = rows.pieces() if len(columns) < rows.width else [(slice(None), rows)]
-    for run, piece in pieces:
-        some = piece.select(columns)
-        if some.indptr is None:
-            add_gram(some.entries, weights[run], gram)
-        else:
-            sparse_gram(some.indptr, some.indices, some.values, weights[run], gram)
-    return gram
 
 
 class ScalarBends:
@@ -42,10 +28,10 @@ class ScalarBends:
         return self._kernel.gram_product(self._whole)[self._slots]
 
     def diagonal(self) -> Floats:
-        return np.asarray(self._kernel.column_tallies()[0])[self._slots]
+        return np.asarray(self._kernel.tallies()[0][0])[self._slots]
 
     def matrix(self) -> Floats:
-        return _gram(self._rows, self._bends, self._slots)
+        return gram(self._rows, self._bends, self._slots)
 
 
 class ClassBends:
@@ -95,9 +81,9 @@ class ClassBends:
     ) -> None:
         """For two classes' entries, on the features that either has in play."""
         used = np.union1d(features[first], features[second])
-        gram = np.triu(_gram(self._rows, bends, used))
-        gram += np.triu(gram, 1).T
-        block = gram[np.ix_(*(np.searchsorted(used, features[some]) for some in (first, second)))]
+        both = np.triu(gram(self._rows, bends, used))
+        both += np.triu(both, 1).T
+        block = both[np.ix_(*(np.searchsorted(used, features[some]) for some in (first, second)))]
         hessian[np.ix_(first, second)] += block
         if first is not second:
             hessian[np.ix_(second, first)] += block.T

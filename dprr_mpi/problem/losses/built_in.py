@@ -64,6 +64,7 @@ class Squared(PredictsMargins, ScalarLoss, SmoothLoss):
     task = "numbers"
     label_range = None
     smoothness = 1.0
+    is_quadratic = True
     bounded_slope = False
     reaches_least = True
 
@@ -116,6 +117,7 @@ class Huber(Squared):
 
     name = "huber"
     flags = ("huber_delta",)
+    is_quadratic = False
     bounded_slope = True
 
     @property

@@ -10,7 +10,7 @@ from dprr_mpi.common.group import Group
 from dprr_mpi.data.dataset import Shard
 from dprr_mpi.data.source import LabelRange
 from dprr_mpi.kernels.shard import exponentials
-from dprr_mpi.problem.losses.base import Likelihood, ScalarLoss, Terrain, x_log_x
+from dprr_mpi.problem.losses.base import Likelihood, Pair, ScalarLoss, Terrain, x_log_x
 
 MOST_STEPS, LAST_STEP = 100, 1e-7  # of Newton's; the conjugate's error is the square of the next
 
@@ -68,6 +68,9 @@ class LogLink(ScalarLoss):
         information = self.information(np.ascontiguousarray(z))
         bends = information - (self.power - 1) * slopes
         return np.asarray(np.maximum(bends, 0) + self.slight_bend(damping) * information)
+
+    def secants(self, z: Pair, slopes: Pair) -> None:
+        return None
 
     def predict(self, z: Floats) -> Floats:
         return np.exp(z)

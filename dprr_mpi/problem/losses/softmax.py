@@ -6,9 +6,9 @@ from dprr_mpi.common.arrays import Floats, Ints
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
 from dprr_mpi.data.dataset import Shard
-from dprr_mpi.kernels.softmax import SoftmaxKernel
+from dprr_mpi.kernels.softmax import SoftmaxKernel, log_odds
 from dprr_mpi.problem.hessian import RowsHessian
-from dprr_mpi.problem.losses.base import Kernel, SmoothLoss, x_log_x
+from dprr_mpi.problem.losses.base import Kernel, Pair, SmoothLoss, secants_between, x_log_x
 
 
 def log_probabilities(z: Floats) -> Floats:
@@ -41,7 +41,13 @@ class Softmax(SmoothLoss):
         return None
 
     def hessian(
-        self, shard: Shard, z: Floats, slopes: Floats, slots: Ints, damping: float
+        self,
+        shard: Shard,
+        z: Floats,
+        slopes: Floats,
+        slots: Ints,
+        damping: float,
+        floors: Floats | None = None,
     ) -> RowsHessian:
         """A row that is sure of its class has no curvature, yet a step can undo that, and most of
         all if the row is long. So each gets a share of the curvature that bounds its loss."""
@@ -53,7 +59,13 @@ class Softmax(SmoothLoss):
         chances, diagonals = kernel.bends(
             z, slopes, np.minimum(1e-3 * damping * lengths / usual, 1)
         )
+        if floors is not None:
+            np.maximum(diagonals, chances * chances + floors, out=diagonals)
         return ClassBends(shard, diagonals, chances, slots)
+
+    def secants(self, z: Pair, slopes: Pair) -> Floats:
+        """Of each class against the rest."""
+        return secants_between((log_odds(z[0]), log_odds(z[1])), slopes)
 
     def conjugate(self, slopes: Floats, y: Floats) -> Floats:
         chances = slopes + (y[:, None] == np.arange(slopes.shape[1]))

@@ -25,7 +25,7 @@ def moments(group: Group, data: Dataset) -> tuple[Floats, Floats]:
     for shard, own in group.turns(zip(data.shards, sums, strict=True)):
         kernel = ShardKernel(shard.rows, shard.y, shard.weights, "squared")
         kernel.add_rows(shard.weighted(np.ones(shard.rows.count)), own[0])
-        own[1] = kernel.column_tallies()[0]
+        own[1] = kernel.tallies()[0][0]
     means, squares = group.sum(sums.reshape(len(sums), -1)).reshape(2, -1) / data.total
     return means, squares
 

@@ -1,0 +1,37 @@
+"""A pooled Hessian, which a later Newton step may use again."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dprr_mpi.common.arrays import Array, Floats, Ints
+
+
+class Matrix(NamedTuple):
+    entries: Ints  # of x, rising
+    values: Floats  # symmetric
+
+    @classmethod
+    def unpacked(cls, entries: Ints, triangle: Floats) -> "Matrix":
+        from dprr_mpi.kernels.dense import symmetric
+
+        return cls(entries, symmetric(triangle, len(entries)))
+
+    def triangle(self) -> Floats:
+        return self.values[np.triu_indices(len(self.entries))]
+
+    def holds(self, entries: Ints) -> Array:
+        return np.isin(entries, self.entries, kind="table")
+
+    def on(self, entries: Ints) -> "Matrix":
+        """The rows and columns of entries that it does not hold are arbitrary."""
+        places = np.minimum(np.searchsorted(self.entries, entries), len(self.entries) - 1)
+        return Matrix(entries, self.values.take(places, axis=0).take(places, axis=1))
+
+    def carried(self, old: Ints, new: Ints) -> "Matrix | None":
+        """From the working set with the `old` entries to that with the `new`."""
+        stays = self.entries[np.isin(old[self.entries], new, kind="table")]
+        if not len(stays):
+            return None
+        kept = self if len(stays) == len(self.entries) else self.on(stays)
+        return Matrix(np.searchsorted(new, old[stays]), kept.values)

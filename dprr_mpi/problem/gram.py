@@ -1,0 +1,31 @@
+"""Weighted Gram matrices of some of a shard's columns."""
+
+import numpy as np
+
+from dprr_mpi.common.arrays import Floats, Ints
+from dprr_mpi.data.rows import Rows
+from dprr_mpi.kernels.columns import sparse_gram
+from dprr_mpi.kernels.dense import add_gram
+
+
+def gram(rows: Rows, weights: Floats, columns: Ints) -> Floats:
+    """The upper triangle of sum_i weights[i] a_i a_i' on these rising columns."""
+    total = np.zeros((len(columns), len(columns)))
+    if rows.indptr is None:
+        add_gram(rows.entries, weights, total, columns if len(columns) < rows.width else None)
+        return total
+    for run, piece in rows.pieces() if len(columns) < rows.width else [(slice(None), rows)]:
+        some = piece.select(columns)
+        assert some.indptr is not None
+        sparse_gram(some.indptr, some.indices, some.values, weights[run], total)
+    return total
+
+
+def gram_rows(rows: Rows, weights: Floats, columns: Ints, places: Ints) -> Floats:
+    """The whole rows of that matrix at these places."""
+    if rows.indptr is not None:
+        upper = gram(rows, weights, columns)
+        return np.where(places[:, None] <= np.arange(len(columns)), upper[places], upper.T[places])
+    total = np.zeros((len(places), len(columns)))
+    add_gram(rows.entries, weights, total, columns, columns[places])
+    return total
