@@ -146,8 +146,8 @@ def test_a_lasso_keeps_its_hessian_through_working_sets_and_stops(density, monke
     expected = Lasso(0.03, fit_intercept=False, tol=1e-12, max_iter=10**5).fit(X, y, w).coef_
     assert added and whole.info["stopped"] == "gap"
     np.testing.assert_allclose(whole.weights, expected, atol=1e-6)
-    for back in (4, 2):
-        simulate(f"{flags} --out out --resume", 2, stop_at(whole.info["final"]["epoch"] - back))
+    for epochs in (whole.info["final"]["epoch"] - 3, 1, 1):
+        simulate(f"{flags} --out out --resume", 2, stop_at(epochs))
     assert_same_run(simulate(f"{flags} --out out --resume", 2), whole)
 
 
