@@ -113,12 +113,13 @@ def test_quantisation_aware_training():
 
 
 @pytest.mark.filterwarnings("ignore:None of the inputs")
-def test_reentrant_checkpointing():
+@pytest.mark.parametrize("is_reentrant", [True, False])
+def test_activation_checkpointing(is_reentrant):
     from torch.utils.checkpoint import checkpoint
 
     class Checkpointed(nn.Sequential):
         def forward(self, x):
-            return checkpoint(self[1], self[0](x), use_reentrant=True)
+            return checkpoint(self[1], self[0](x), use_reentrant=is_reentrant)
 
     assert_trains_as_in_pytorch(lambda: Checkpointed(nn.Linear(6, 4), nn.Linear(4, 3)))
 
@@ -141,6 +142,17 @@ def test_tensors_that_change_late_are_averaged_after_every_epoch():
     train_simulated(module, data, small.loss, **PLAIN)
     assert module[0].peak > 0
     torch.testing.assert_close(module[0].state_dict(), copies[0].state_dict())
+
+
+def test_compression_leaves_the_mean_of_buffers_exact():
+    data, modules = [small.rows(j, 70) for j in range(2)], [small.awkward(), small.awkward()]
+    whole, light = (
+        train_simulated(module, data, small.loss, compress=how, **PLAIN | {"epochs": 1})
+        for module, how in zip(modules, (None, "4bit"), strict=True)
+    )
+    assert not np.array_equal(whole.x[:, :30], light.x[:, :30])
+    np.testing.assert_allclose(light.x[:, 30:], whole.x[:, 30:], rtol=1e-12)
+    torch.testing.assert_close(modules[1][0].state_dict(), modules[0][0].state_dict())
 
 
 def test_trials_leave_no_trace_in_late_tensors():

@@ -23,8 +23,6 @@ from dprr_mpi.results import folder
 from dprr_mpi.torch import layout, storing, tensors
 from dprr_mpi.torch.tensors import Snapshot, Tensors
 
-FILE = "module.pt"
-
 
 class _Look(NamedTuple):
     """What an agent tells the others of a tensor that it has changed."""
@@ -150,13 +148,15 @@ class Outside:
 
     def save(self, out: Path) -> None:
         """The result's arrays hold only x."""
+        path = out / folder.MODULE
         if changed := self._changed():
-            with folder.writing(out / FILE), replacing(out / FILE) as stream:
+            with folder.writing(path), replacing(path) as stream:
                 stream.write(storing.to_bytes(changed))
 
     def load(self, out: Path) -> None:
         """Call on all ranks."""
-        is_there = self._network.leads and (out / FILE).exists()
-        content = self._network.from_leader((out / FILE).read_bytes() if is_there else None)
+        path = out / folder.MODULE
+        is_there = self._network.leads and (path).exists()
+        content = self._network.from_leader((path).read_bytes() if is_there else None)
         if content:
             tensors.put(self._module, storing.from_bytes(content))
