@@ -137,9 +137,9 @@ def test_a_lasso_keeps_its_hessian_through_working_sets_and_stops(density, monke
     X *= random.random(X.shape) < density
     y, w = X[:, ::40].sum(axis=1) + random.normal(size=150), 1.0 + np.arange(150) % 2
     np.savez("d.npz", X=X, y=y, w=w)
-    added, rows = [], linear.LinearProblem.hessian_rows
+    added, rows = [], linear.LinearProblem.hessian_block
     monkeypatch.setattr(
-        linear.LinearProblem, "hessian_rows", lambda *args: added.append(1) or rows(*args)
+        linear.LinearProblem, "hessian_block", lambda *args: added.append(1) or rows(*args)
     )
     flags = "--data d.npz --weight w --loss squared --lam 0.03 --method dpg-vr --gap 1e-12"
     whole = simulate(flags, 2)

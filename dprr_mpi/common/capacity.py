@@ -3,8 +3,12 @@
 import os
 import resource
 
+import numpy as np
+
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.wording import in_bytes
+
+LARGEST_RECYCLED = 30 * 2**20  # bytes; glibc's own limit is 32 MiB
 
 
 def check_memory(least_bytes: float, what: str, remedy: str) -> None:
@@ -17,3 +21,9 @@ def check_memory(least_bytes: float, what: str, remedy: str) -> None:
             f"{what} would take over {in_bytes(least_bytes)} of memory, but this process can have "
             f"{in_bytes(room)}; {remedy}"
         )
+
+
+def recycle_large_arrays() -> None:
+    """glibc gives each large array fresh pages, which are slow to touch, until it has once freed a
+    larger one. It then reuses them up to that size, and holds at most twice as much unused."""
+    np.empty(LARGEST_RECYCLED, np.uint8)

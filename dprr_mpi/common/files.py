@@ -66,9 +66,10 @@ def _own_file(stem: Path, suffix: str = "") -> Path:
 
 def _marked_files(stem: Path, suffix: str = "") -> Iterator[tuple[Path, bool | None]]:
     """Yield what `_own_file` named, and whether its maker lives (None: it is on another host)."""
-    pattern = re.compile(re.escape(stem.name) + _MARK + re.escape(suffix))
     for path in stem.parent.iterdir():
-        if match := pattern.fullmatch(path.name):
+        if not (path.name.startswith(stem.name) and path.name.endswith(suffix)):
+            continue
+        if match := re.fullmatch(_MARK, path.name.removeprefix(stem.name).removesuffix(suffix)):
             machine, pid, birth = match.groups()
             yield path, _birth(pid) == birth if machine == _machine() else None
 

@@ -43,10 +43,11 @@ def _files(run: Assembly) -> list[str]:
 
 def _scale(run: Assembly) -> str | None:
     sizes = run.model.problem.feature_sizes()
-    used = np.sort(sizes[sizes > 0])
+    used = sizes[sizes > 0]
     if run.settings.data.scale or not len(used):
         return None
-    typical, largest = used[(len(used) - 1) // 2], used[-1]
+    middle = (len(used) - 1) // 2
+    typical, largest = np.partition(used, middle)[middle], used.max()
     if 1e-3 < largest < 1e3 and largest < max(10, 20 * typical):
         return None
     name = run.data.schema.feature_names()[int(sizes.argmax())]

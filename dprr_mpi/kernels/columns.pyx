@@ -37,14 +37,26 @@ def select(const int64_t[::1] indptr, const index_t[::1] indices, const double[:
 def sparse_gram(const int64_t[::1] indptr, const index_t[::1] indices, const double[::1] values,
                 const double[::1] weights, double[:, ::1] out):
     """Add sum_i weights[i] a_i a_i' to the upper triangle of `out`."""
-    cdef int64_t i, p, q
-    cdef double scaled
+    cdef int64_t i, p, q, end
+    cdef double first, second, value
     cdef double *row
+    cdef double *next_row
     cdef bint valued = values is not None
     for i in range(indptr.shape[0] - 1):
         if weights[i] == 0:
             continue
-        for p in range(indptr[i], indptr[i + 1]):
-            row, scaled = &out[indices[p], 0], weights[i] * values[p] if valued else weights[i]
-            for q in range(p, indptr[i + 1]):
-                row[indices[q]] += scaled * values[q] if valued else scaled
+        p, end = indptr[i], indptr[i + 1]
+        # Two entries at a time, since each inner loop ends in a mispredicted branch.
+        while p < end:
+            row = &out[indices[p], 0]
+            value = values[p] if valued else 1
+            first = weights[i] * value
+            row[indices[p]] += first * value
+            if p + 1 < end:
+                next_row = &out[indices[p + 1], 0]
+                second = weights[i] * values[p + 1] if valued else weights[i]
+                for q in range(p + 1, end):
+                    value = values[q] if valued else 1
+                    row[indices[q]] += first * value
+                    next_row[indices[q]] += second * value
+            p += 2

@@ -7,6 +7,9 @@ from matrix cimport *
 
 import numpy as np
 
+cdef enum:
+    MIRRORED = 16  # columns that are written together, so that they fill lines of the cache
+
 
 def dot(const double[::1] a, const double[::1] b):
     return dense_dot(&a[0], &b[0], a.shape[0])
@@ -35,7 +38,7 @@ def combination(const double[:, ::1] rows, const double[::1] shares):
 def add_gram(const double[:, ::1] rows, const double[::1] weights, double[:, ::1] out,
              const int64_t[::1] columns=None, const int64_t[::1] some=None):
     """Add sum_i weights[i] a_i a_i' on these columns, or on all, to the upper triangle of `out`.
-    The lower one is spoilt. With `some` columns, `out` has only their rows, but in full."""
+    The lower one is spoilt. With `some` columns, `out` has their rows instead, in full."""
     cdef int64_t first = 0
     cdef double[:, ::1] packed = np.empty((2, packing_room(max(out.shape[0], out.shape[1]))))
     cdef side_t left, right
@@ -54,11 +57,12 @@ def add_gram(const double[:, ::1] rows, const double[::1] weights, double[:, ::1
         first += DEPTH
 
 
-def pack_triangle(const double[:, ::1] matrix, double[::1] out):
+def pack_triangle(const double[:, ::1] matrix, double[::1] out, double factor=1):
     """Write the upper triangle to `out`, row by row."""
-    cdef int64_t n = matrix.shape[0], k, at = 0
+    cdef int64_t n = matrix.shape[0], k, j, at = 0
     for k in range(n):
-        memcpy(&out[at], &matrix[k, k], (n - k) * sizeof(double))
+        for j in range(n - k):
+            out[at + j] = factor * matrix[k, k + j]
         at += n - k
 
 
@@ -66,11 +70,15 @@ def symmetric(const double[::1] triangle, int64_t n):
     """Undo `pack_triangle`."""
     result = np.empty((n, n))
     cdef double[:, ::1] out = result
-    cdef int64_t k, j, at = 0
+    cdef int64_t first = 0, k, j, at = 0
     for k in range(n):
-        for j in range(k, n):
-            out[k, j] = out[j, k] = triangle[at]
-            at += 1
+        memcpy(&out[k, k], &triangle[at], (n - k) * sizeof(double))
+        at += n - k
+    while first < n:
+        for j in range(first + 1, n):
+            for k in range(first, min(first + MIRRORED, j)):
+                out[j, k] = out[k, j]
+        first += MIRRORED
     return result
 
 

@@ -2,6 +2,7 @@
 
 from libc.math cimport fabs
 from libc.stdint cimport int64_t, uint32_t
+from libc.string cimport memset
 
 from rows cimport *
 
@@ -188,10 +189,18 @@ cdef class ShardKernel:
         cdef double slopes[LOSS_BLOCK]
         cdef double total = 0
         cdef int64_t first = 0, size, k, at
+        cdef bint is_zero = True  # as it is at the start, on all columns
+        for k in range(r.width):
+            if x[k]:
+                is_zero = False
+                break
         while first < r.count:
             at = first % LOSS_BLOCK
             size = min(run_length(&r), LOSS_BLOCK - at, r.count - first)
-            run_dots(&r, first, size, &x[0], z + at)
+            if is_zero:
+                memset(z + at, 0, size * sizeof(double))
+            else:
+                run_dots(&r, first, size, &x[0], z + at)
             for k in range(size if r.offsets else 0):
                 z[at + k] += r.offsets[first + k]
             if gradient is not None or anchor is not None:

@@ -106,7 +106,9 @@ class ExactSums(Neighbours):
         """Take arrays [local agents, k], which travel side by side. The last `riders` numbers are
         monitoring's."""
         message = np.concatenate(parts, axis=1, dtype=np.float64)
-        return self._sum(np.ascontiguousarray(message), False, riders) / self._network.size
+        total = self._sum(np.ascontiguousarray(message), False, riders)
+        total /= self._network.size
+        return total
 
     def union(self, masks: Array) -> Array:
         """Take [local agents, k] truths. Return the [k] that hold on any agent."""

@@ -13,7 +13,7 @@ from dprr_mpi.kernels import draws
 from dprr_mpi.kernels.shard import ShardKernel
 
 POWER_ITERATIONS, ROUGH_ITERATIONS, SAMPLE_ROWS = 12, 2, 4096
-ROUGH_ENTRIES, FEWEST_ROWS = 2**18, 32  # of a rough sample
+ROUGH_ENTRIES, FEWEST_ROWS = 2**16, 32  # of a rough sample
 
 
 class Curvature(NamedTuple):

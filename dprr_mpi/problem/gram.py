@@ -21,11 +21,12 @@ def gram(rows: Rows, weights: Floats, columns: Ints) -> Floats:
     return total
 
 
-def gram_rows(rows: Rows, weights: Floats, columns: Ints, places: Ints) -> Floats:
-    """The whole rows of that matrix at these places."""
-    if rows.indptr is not None:
-        upper = gram(rows, weights, columns)
-        return np.where(places[:, None] <= np.arange(len(columns)), upper[places], upper.T[places])
-    total = np.zeros((len(places), len(columns)))
-    add_gram(rows.entries, weights, total, columns, columns[places])
-    return total
+def gram_block(rows: Rows, weights: Floats, left: Ints, right: Ints) -> Floats:
+    """That sum's entries between two rising lists of columns."""
+    if rows.indptr is None:
+        total = np.zeros((len(left), len(right)))
+        add_gram(rows.entries, weights, total, right, left)
+        return total
+    used = np.union1d(left, right)
+    down, across = np.searchsorted(used, left)[:, None], np.searchsorted(used, right)
+    return np.asarray(gram(rows, weights, used)[np.minimum(down, across), np.maximum(down, across)])

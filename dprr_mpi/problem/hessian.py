@@ -26,8 +26,9 @@ class RowsHessian(Protocol):
 class Hessians(ABC):
     """Each result has a row for each local agent. Work is counted as the gradients it equals."""
 
-    def __init__(self, problem: "Problem") -> None:
+    def __init__(self, problem: "Problem", scale: float = 1.0) -> None:
         self._problem = problem
+        self._scale = scale
 
     @abstractmethod
     def times(self, v: Floats) -> Floats: ...
@@ -37,7 +38,8 @@ class Hessians(ABC):
         """None if they cost as much as the whole matrices."""
 
     @abstractmethod
-    def _matrices(self) -> Iterable[Floats]: ...
+    def _matrices(self) -> Iterable[Floats]:
+        """Without the factor `_scale`."""
 
     def triangles(self) -> Floats:
         """The upper ones, row by row."""
@@ -46,19 +48,19 @@ class Hessians(ABC):
         size = self._problem.width
         triangles = np.empty((len(self._problem.agents), size * (size + 1) // 2))
         for matrix, triangle in zip(self._matrices(), triangles, strict=True):
-            pack_triangle(matrix, triangle)
+            pack_triangle(matrix, triangle, self._scale)
         return triangles
 
 
 class FromRows(Hessians):
     def __init__(self, problem: "Problem", parts: Sequence[RowsHessian]) -> None:
-        super().__init__(problem)
+        super().__init__(problem, problem.weight)
         self._parts = parts
 
     def _each(self, action: Callable[[RowsHessian], Floats]) -> Floats:
         problem = self._problem
         problem.count_passes(1)
-        return np.array([problem.weight * action(p) for p in problem.group.turns(self._parts)])
+        return np.array([self._scale * action(p) for p in problem.group.turns(self._parts)])
 
     def times(self, v: Floats) -> Floats:
         return self._each(lambda part: part.times(v))
@@ -71,7 +73,7 @@ class FromRows(Hessians):
         # A row of k entries takes k^2 / 2 multiplications, and its gradient 2 k.
         problem.count_passes(max(1, round(problem.row_entries / 4)))
         for part in problem.group.turns(self._parts):
-            yield problem.weight * part.matrix()
+            yield part.matrix()
 
 
 class FromDifferences(Hessians):

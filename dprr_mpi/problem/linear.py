@@ -165,11 +165,17 @@ class LinearProblem(Problem):
 
     def _restrict_parts(self, whole: "LinearProblem", entries: Ints, with_rows: bool) -> None:
         """The kernels keep all classes of a feature that has any weight in play."""
-        features, classes = np.divmod(whole.slots[entries], self.outputs)
-        is_new = np.diff(features, prepend=-1) > 0
-        self._slots = (np.cumsum(is_new) - 1) * self.outputs + classes
+        features, self._slots = whole._features_of(entries)
         shards = self.group.turns(self.shards) if with_rows else []
-        self._hold([shard._replace(rows=shard.rows.select(features[is_new])) for shard in shards])
+        self._hold([shard._replace(rows=shard.rows.select(features)) for shard in shards])
+
+    def _features_of(self, entries: Ints) -> tuple[Ints, Ints | None]:
+        """Return their columns of the rows, and their slots among all classes of those."""
+        if self.outputs == 1:
+            return entries, None
+        features, classes = np.divmod(self.slots[entries], self.outputs)
+        is_new = np.diff(features, prepend=-1) > 0
+        return features[is_new], (np.cumsum(is_new) - 1) * self.outputs + classes
 
     def hessians(self, x: Floats, anchors: list[Floats], damping: float) -> Hessians:
         return self.hessians_on(np.arange(self.width), x, anchors, damping)
@@ -181,9 +187,10 @@ class LinearProblem(Problem):
         anchors: list[Floats],
         damping: float,
         floors: list[Floats] | None = None,
+        by_products: bool = True,
     ) -> Hessians:
-        room = max(COPIED_ENTRIES, COPIED_SHARE * self._stored(np.arange(self.width)))
-        copies = self._stored(entries) <= room
+        # One margin's whole Hessian reads the columns only once.
+        copies = (by_products or self.outputs > 1) and self._is_worth_copying(entries)
         view = self.restricted(entries, with_rows=copies)
         shards, slots = (view.shards, view.slots) if copies else (self.shards, self.slots[entries])
         parts = []
@@ -201,20 +208,25 @@ class LinearProblem(Problem):
             found.append(self.loss.secants((self.margins(start), self.margins(end)), slopes))
         return [some for some in found if some is not None] or None
 
-    def hessian_rows(self, entries: Ints, places: Ints) -> Floats:
-        from dprr_mpi.problem.gram import gram_rows
+    def hessian_block(self, left: Ints, right: Ints) -> Floats:
+        from dprr_mpi.problem.gram import gram_block
 
-        self.count_passes(max(1, round(self.curvature.density[entries[places]].sum() / 2)))
+        density = self.curvature.density
+        self.count_passes(
+            max(1, round(density[left].sum() * density[right].sum() / (2 * self.row_entries or 1)))
+        )
         blocks = []
         for shard in self.group.turns(self.shards):
             bends = shard.weighted(np.full(shard.rows.count, self.weight * self.loss.smoothness))
-            blocks.append(gram_rows(shard.rows, bends, entries, places).reshape(-1))
+            blocks.append(gram_block(shard.rows, bends, left, right).reshape(-1))
         return np.array(blocks)
 
-    def _stored(self, entries: Ints) -> float:
-        """The largest shard's non-zeros in the columns of these entries, by the pooled density."""
-        is_new = np.diff(self.slots[entries] // self.outputs, prepend=-1) > 0
-        return float(max(self.all_sizes) * self.curvature.density[entries[is_new]].sum())
+    def _is_worth_copying(self, entries: Ints) -> bool:
+        """Judged by the largest shard's non-zeros in their columns, at the pooled density."""
+        features, _ = self._features_of(entries)
+        stored = np.zeros(self.shards[0].rows.width)
+        stored[self.slots // self.outputs] = max(self.all_sizes) * self.curvature.density
+        return bool(stored[features].sum() <= max(COPIED_ENTRIES, COPIED_SHARE * stored.sum()))
 
     def reweighted(self, factors: list[Array] | None) -> "LinearProblem":
         """A copy in which each row's weight is multiplied by its factor."""

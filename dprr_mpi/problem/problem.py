@@ -52,7 +52,7 @@ class Problem(ABC):
     width], and the penalty acts on their first `features` entries."""
 
     is_linear = False
-    is_quadratic = False  # whether the Hessian is the same everywhere, and has `hessian_rows`
+    is_quadratic = False  # whether the Hessian is the same everywhere, and has `hessian_block`
     outputs = 1  # entries of x that one feature acts on
     is_repeatable = True  # whether training sees the same terms as metrics do
     bounded_slope = False  # whether a step that is too long does bounded harm
@@ -168,17 +168,19 @@ class Problem(ABC):
         anchors: list[Floats],
         damping: float,
         floors: list[Floats] | None = None,
+        by_products: bool = True,
     ) -> Hessians:
         """Those of the problem that is restricted to `entries`, outside which x is zero. `floors`
-        are shaped like `secants`, and bound the rows' curvatures from below."""
+        are shaped like `secants`, and bound the rows' curvatures from below. `by_products` says
+        how they will be used."""
         return self.restricted(entries).hessians(x[entries], anchors, damping)
 
     def secants(self, before: list[Floats], after: list[Floats]) -> list[Floats] | None:
         """Return each row's mean curvature between two anchors, if that is known."""
         return None
 
-    def hessian_rows(self, entries: Ints, places: Ints) -> Floats:
-        """Return [local agents, places * entries]: some rows of the Hessians on `entries`."""
+    def hessian_block(self, left: Ints, right: Ints) -> Floats:
+        """Return [local agents, left * right]: the Hessians between two lists of entries."""
         raise TypeError("only a quadratic's Hessian can be worked out in parts")
 
     def feature_sizes(self) -> Floats:

@@ -59,7 +59,7 @@ class Costs:
             work = _rows(problem) * per_row**2 / (DENSE_RATE if _is_dense(problem) else SPARSE_RATE)
         else:
             work = size * (CALL + self.of_gradient(problem))
-        share = min(1.0, 2 * (1 - held / size)) if problem.is_quadratic and held else 1.0
+        share = 1 - (held / size) ** 2 if problem.is_quadratic and held else 1.0
         return share * (work + self.of_sum(size**2 / 2) - self.of_sum(0))
 
     def rides(self, problem: Problem) -> bool:

@@ -28,6 +28,17 @@ class Matrix(NamedTuple):
         places = np.minimum(np.searchsorted(self.entries, entries), len(self.entries) - 1)
         return Matrix(entries, self.values.take(places, axis=0).take(places, axis=1))
 
+    def joined(self, new: "Matrix", between: Floats, entries: Ints) -> "Matrix":
+        """On `entries`, which either holds. `between` has a row for each of the new ones."""
+        is_held = self.holds(entries)
+        rows = np.empty((len(new.entries), len(entries)))
+        rows[:, is_held] = between.reshape(len(rows), -1)
+        rows[:, ~is_held] = new.values
+        values = self.on(entries).values
+        values[~is_held] = rows
+        values[:, ~is_held] = rows.T
+        return Matrix(entries, values)
+
     def carried(self, old: Ints, new: Ints) -> "Matrix | None":
         """From the working set with the `old` entries to that with the `new`."""
         stays = self.entries[np.isin(old[self.entries], new, kind="table")]

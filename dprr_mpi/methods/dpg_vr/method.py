@@ -3,6 +3,7 @@
 import numpy as np
 
 from dprr_mpi.common.arrays import Array, Floats, inner
+from dprr_mpi.common.capacity import recycle_large_arrays
 from dprr_mpi.methods.base import Method
 from dprr_mpi.methods.dpg_vr import working_set
 from dprr_mpi.methods.dpg_vr.anchor import Anchor, Pool
@@ -38,6 +39,7 @@ class DpgVr(Method):
     mix: ExactSums
 
     def setup(self) -> None:
+        recycle_large_arrays()
         self.is_agreed = self.settings.init in ("zeros", "ones")
         self.pool = Pool(self.mix)
         self.costs = Costs(self.mix.usual_rounds, self.settings.latency)

@@ -26,7 +26,7 @@ def is_lost_in_rounding(diagonal: Floats, move: Floats, promise: float) -> bool:
 
 
 def minimise_in_full(problem: Problem, h: Floats, x: Floats, gradient: Floats) -> Floats:
-    """With the whole matrix, which is overwritten. Return x + d."""
+    """With the whole matrix, whose diagonal is raised. Return x + d."""
     diagonal = np.einsum("kk->k", h)
     diagonal += RIDGE * np.maximum(diagonal, 1e-6 * problem.curvature.diagonal) + 1e-150
     form = problem.penalty.entrywise()

@@ -10,7 +10,6 @@ from dprr_mpi.common.arrays import Floats, Ints, inner
 from dprr_mpi.methods.dpg_vr.anchor import Anchor, Pool
 from dprr_mpi.methods.dpg_vr.costs import Costs
 from dprr_mpi.methods.dpg_vr.matrix import Matrix
-from dprr_mpi.problem.hessian import Hessians
 from dprr_mpi.problem.problem import Problem
 
 MOST_PASSES, USUAL_STEPS = 60, 2
@@ -114,8 +113,10 @@ class Newton:
         if not problem.is_quadratic:
             self.known = None
 
-    def _hessians(self, anchor: Anchor, entries: Ints, damping: float) -> Hessians:
-        return anchor.problem.hessians_on(entries, anchor.x, anchor.rows, damping, self.floors)
+    def _triangles(self, anchor: Anchor, entries: Ints, damping: float) -> Floats:
+        return anchor.problem.hessians_on(
+            entries, anchor.x, anchor.rows, damping, self.floors, by_products=False
+        ).triangles()
 
     def _target(self, anchor: Anchor) -> Floats:
         """The minimum of the model: by the full Hessian where that is cheaper, else by products."""
@@ -140,8 +141,7 @@ class Newton:
 
         matrix = self._matrix(anchor, entries)
         x, gradient = anchor.x[entries], anchor.gradient[entries]
-        if anchor.problem.is_quadratic:
-            self.known = Matrix(entries, matrix.copy())
+        diagonal = matrix.diagonal().copy()
         with view.group.alike():
             target = model.minimise_in_full(view, matrix, x, gradient)
         promise = view.penalty_value(x) - view.penalty_value(target) - inner(gradient, target - x)
@@ -150,15 +150,16 @@ class Newton:
             matrix.diagonal(), target - x, promise
         ):
             self.progress.needs_products = True
+        if anchor.problem.is_quadratic:
+            np.fill_diagonal(matrix, diagonal)
+            self.known = Matrix(entries, matrix)
         return target
 
     def _by_products(self, anchor: Anchor, entries: Ints, view: Problem, most: float) -> Floats:
         from dprr_mpi.methods.dpg_vr import model
 
-        hessians, mean = (
-            self._hessians(anchor, entries, self.progress.damping),
-            self._pool.sums.mean,
-        )
+        mean, damping = self._pool.sums.mean, self.progress.damping
+        hessians = anchor.problem.hessians_on(entries, anchor.x, anchor.rows, damping, self.floors)
         diagonals = hessians.diagonals()
         diagonal = None if diagonals is None else mean(diagonals)
         solver = model.ByProducts(
@@ -169,21 +170,19 @@ class Newton:
         return target
 
     def _matrix(self, anchor: Anchor, entries: Ints) -> Floats:
-        problem, mean = anchor.problem, self._pool.sums.mean
-        if self.known:
-            missing = np.flatnonzero(~self.known.holds(entries))
-            if not len(missing):
-                return self.known.on(entries).values
-            if problem.is_quadratic and 2 * len(missing) < len(entries):
-                values = self.known.on(entries).values
-                rows = mean(problem.hessian_rows(entries, missing)).reshape(len(missing), -1)
-                among = rows[:, missing]
-                rows[:, missing] = (among + among.T) / 2  # which rounding has made unequal
-                values[missing] = rows
-                values[:, missing] = rows.T
-                return values
-        triangles = self._hessians(anchor, entries, self.progress.damping).triangles()
-        return Matrix.unpacked(entries, mean(triangles)).values
+        """Only a quadratic's known part can be joined with a new one."""
+        held = self._held(entries)
+        if self.known and held == len(entries):
+            return self.known.on(entries).values
+        if not (self.known and held and anchor.problem.is_quadratic):
+            triangles = self._triangles(anchor, entries, self.progress.damping)
+            return Matrix.unpacked(entries, self._pool.sums.mean(triangles)).values
+        is_held = self.known.holds(entries)
+        new = entries[~is_held]
+        blocks = anchor.problem.hessian_block(new, entries[is_held])
+        mean = self._pool.sums.mean(blocks, self._triangles(anchor, new, 0.0))
+        block, triangle = np.split(mean, [blocks.shape[1]])
+        return self.known.joined(Matrix.unpacked(new, triangle), block, entries).values
 
     def _towards(self, anchor: Anchor, target: Floats) -> tuple[Anchor, float]:
         """Return the target if it lowers the objective, or else a point on the way where that has
@@ -227,6 +226,6 @@ class Newton:
         is_known = self._held(entries) == len(entries)
         if is_known or not self._costs.rides(view):
             return self._pool(trial)[0], None
-        hessians = self._hessians(trial, entries, self.progress.damping / 10)
-        pooled, triangle = self._pool(trial, hessians.triangles())
+        triangles = self._triangles(trial, entries, self.progress.damping / 10)
+        pooled, triangle = self._pool(trial, triangles)
         return pooled, Matrix.unpacked(entries, triangle)

@@ -28,11 +28,10 @@ def applies(problem: Problem) -> bool:
 
 def carried(values: Floats, old: Ints, new: Ints, default: float = 0.0) -> Floats:
     """Move `values` from one rising list of entries to another."""
-    result = np.full(len(new), default)
-    places = np.minimum(np.searchsorted(new, old), max(len(new) - 1, 0))
-    kept = new[places] == old if len(new) else np.zeros(len(old), bool)
-    result[places[kept]] = values[kept]
-    return result
+    if not len(old):
+        return np.full(len(new), default)
+    places = np.minimum(np.searchsorted(old, new), len(old) - 1)
+    return np.where(old[places] == new, values[places], default)
 
 
 def next_stage(

@@ -9,7 +9,7 @@ from dprr_mpi.data.dataset import Shard
 from dprr_mpi.kernels.dense import add_gram
 from dprr_mpi.kernels.shard import ShardKernel
 from dprr_mpi.kernels.softmax import SoftmaxKernel
-from dprr_mpi.problem.gram import gram
+from dprr_mpi.problem.gram import gram, gram_block
 
 ROWS_AT_ONCE = 256
 
@@ -73,17 +73,8 @@ class ClassBends:
             bends = self._diagonals[:, a] * (a == b)
             if not is_dense:
                 bends -= self._shared[:, a] * self._shared[:, b]
-            self._add_block(hessian, bends, features, members[a], members[b])
+            block = gram_block(self._rows, bends, features[members[a]], features[members[b]])
+            hessian[np.ix_(members[a], members[b])] += block
+            if a != b:
+                hessian[np.ix_(members[b], members[a])] += block.T
         return hessian
-
-    def _add_block(
-        self, hessian: Floats, bends: Floats, features: Ints, first: Ints, second: Ints
-    ) -> None:
-        """For two classes' entries, on the features that either has in play."""
-        used = np.union1d(features[first], features[second])
-        both = np.triu(gram(self._rows, bends, used))
-        both += np.triu(both, 1).T
-        block = both[np.ix_(*(np.searchsorted(used, features[some]) for some in (first, second)))]
-        hessian[np.ix_(first, second)] += block
-        if first is not second:
-            hessian[np.ix_(second, first)] += block.T
