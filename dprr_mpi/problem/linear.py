@@ -56,6 +56,7 @@ class LinearProblem(Problem):
         self._hold(data.shards)
         terrain = loss.terrain(group, self.shards, schema.intercept)
         self.origin[self.features :] = terrain.intercept
+        self.starts_near = terrain.is_near or loss.is_quadratic
         self.curvature = self._measure_curvature(terrain.factors, rough)
         self.least = self._mean_over_rows([loss.least(shard.y) for shard in self.shards])
 

@@ -53,6 +53,7 @@ class Problem(ABC):
 
     is_linear = False
     is_quadratic = False  # whether the Hessian is the same everywhere, and has `hessian_block`
+    starts_near = False  # whether Newton's steps are quick from the origin
     outputs = 1  # entries of x that one feature acts on
     is_repeatable = True  # whether training sees the same terms as metrics do
     bounded_slope = False  # whether a step that is too long does bounded harm

@@ -16,6 +16,7 @@ MOST_PASSES, USUAL_STEPS = 60, 2
 FEWEST_PRODUCTS = 30  # that a step is expected to take, or is allowed within a budget
 MOST_TRIES, MOST_DAMPING = 12, 1e4
 FLOOR = 0.5  # of the curvature that a row met in the last step; below 1, so that it fades
+PASSES_TO_COME_NEAR = 3  # from a start that Newton's steps could not use
 NEARLY = 0.5  # of the threshold: from here on, a weight may be in play after the next step
 
 
@@ -86,10 +87,12 @@ class Newton:
 
     def is_due(self, anchor: Anchor, t: int) -> bool:
         problem, passes = anchor.problem, t - 1 - self.progress.since
-        if self.progress.is_active or not problem.is_repeatable or passes < 1:
+        if self.progress.is_active or not problem.is_repeatable or passes < 0:
             return self.progress.is_active
-        spent = passes * self._costs.of_pass(problem)
-        return passes >= MOST_PASSES or spent >= USUAL_STEPS * self.cost(anchor)
+        price = self.cost(anchor) / self._costs.of_pass(problem)
+        if t == 1:
+            return problem.starts_near and price <= PASSES_TO_COME_NEAR
+        return passes >= min(MOST_PASSES, max(1, USUAL_STEPS * price))
 
     def step(self, start: Anchor, t: int) -> Anchor:
         progress = self.progress

@@ -28,6 +28,7 @@ class Terrain(NamedTuple):
 
     intercept: float = 0.0
     factors: list[Floats] | None = None  # on `smoothness`, for each row
+    is_near: bool = False  # whether Newton's steps are quick from there
 
 
 class Likelihood(NamedTuple):
@@ -105,7 +106,8 @@ class BaseLoss(Predictor):
 
     @abstractmethod
     def secants(self, z: Pair, slopes: Pair) -> Floats | None:
-        """Return each row's mean curvature between two margins, unless that has no bound."""
+        """Return each row's mean curvature between two margins, if Newton's next step should
+        expect it."""
 
     @abstractmethod
     def conjugate(self, slopes: Floats, y: Floats) -> Floats:

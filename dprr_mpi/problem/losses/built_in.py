@@ -9,6 +9,7 @@ from dprr_mpi.kernels.shard import exponentials
 from dprr_mpi.problem.losses.base import (
     BaseLoss,
     Likelihood,
+    Pair,
     Predictor,
     PredictsMargins,
     ScalarLoss,
@@ -98,6 +99,10 @@ class SquaredHinge(PredictsMargins, ScalarLoss, SmoothLoss):
         # A safe row bends more the nearer it is to its hinge, as in an interior-point method.
         pull = damping * np.abs(slopes).mean()
         return np.where(slopes == 0, 2 * pull / (pull + np.abs(y * z - 1) + 1e-300), 2.0)
+
+    def secants(self, z: Pair, slopes: Pair) -> None:
+        """With that pull they would only slow the steps."""
+        return None
 
     def conjugate(self, slopes: Floats, y: Floats) -> Floats:
         return slopes * y + slopes * slopes / 4

@@ -15,10 +15,6 @@ from dprr_mpi.problem.losses.base import Likelihood, Pair, ScalarLoss, Terrain, 
 MOST_STEPS, LAST_STEP = 100, 1e-7  # of Newton's; the conjugate's error is the square of the next
 
 
-def _offsets(shard: Shard) -> Floats:
-    return np.zeros(len(shard.y)) if shard.offsets is None else shard.offsets
-
-
 class LogLink(ScalarLoss):
     """With the mean m = exp(z) and the power p, the slope is m^(2 - p) - y m^(1 - p)."""
 
@@ -40,29 +36,35 @@ class LogLink(ScalarLoss):
     def _pull(self, z: Floats, y: Floats) -> Floats:
         return y * exponentials((1 - self.power) * z)
 
-    def _best_intercept(self, group: Group, shards: list[Shard]) -> float:
-        """With all weights at zero. If all labels are 0 there is none, and 0 will do."""
-        sums = [
-            [shard.weighted(part).sum() for part in (self._pull(z, shard.y), self.information(z))]
-            for shard, z in zip(shards, map(_offsets, shards), strict=True)
-        ]
-        pull, information = group.sum(np.array(sums))
-        return math.log(pull) - math.log(information) if 0 < pull < math.inf else 0.0
+    def _parts_at_zero(self, shard: Shard) -> Pair:
+        """The information and the pull, with no weights and no intercept."""
+        if shard.offsets is None:
+            return np.ones(len(shard.y)), shard.y
+        return self.information(shard.offsets), self._pull(shard.offsets, shard.y)
 
     def terrain(self, group: Group, shards: list[Shard], has_intercept: bool) -> Terrain:
         """The curvature has no bound. On the way to a fit it stays near the largest of those at
         the start, at the best intercept, and where the row is fitted exactly."""
-        best = self._best_intercept(group, shards)
-        factors = []
-        for shard in shards:
-            logs = np.log(np.maximum(shard.y, 1e-300))
-            largest = self.information(logs.round(3))  # a logarithm's last bit depends on the CPU
-            for intercept in {best} if has_intercept else {best, 0.0}:
-                z = _offsets(shard) + intercept
-                slopes = self.information(z) - self._pull(z, shard.y)
-                largest = np.maximum(largest, self.second_derivatives(z, shard.y, slopes, 0.0))
-            factors.append(largest)
-        return Terrain(best if has_intercept else 0.0, factors)
+        parts = [self._parts_at_zero(shard) for shard in shards]
+        sums = [
+            [shard.weighted(part).sum() for part in pair]
+            for shard, pair in zip(shards, parts, strict=True)
+        ]
+        information, pull = group.sum(np.array(sums))
+        # If all labels are 0 there is no best intercept, and 0 will do.
+        best = math.log(pull) - math.log(information) if 0 < pull < math.inf else 0.0
+        starts = [best] if has_intercept else [best, 0.0]
+        factors = [self._largest_bends(*both, starts) for both in zip(shards, parts, strict=True)]
+        return Terrain(starts[-1], factors, is_near=has_intercept)
+
+    def _largest_bends(self, shard: Shard, parts: Pair, intercepts: list[float]) -> Floats:
+        logs = np.log(np.maximum(shard.y, 1e-300))
+        largest = self.information(logs.round(3))  # a logarithm's last bit depends on the CPU
+        rates = np.array([2 - self.power, 1 - self.power])
+        for intercept in intercepts:
+            shares = np.abs(rates) * exponentials(rates * intercept)
+            np.maximum(largest, shares[0] * parts[0] + shares[1] * parts[1], out=largest)
+        return largest
 
     def second_derivatives(self, z: Floats, y: Floats, slopes: Floats, damping: float) -> Floats:
         information = self.information(np.ascontiguousarray(z))
@@ -70,6 +72,7 @@ class LogLink(ScalarLoss):
         return np.asarray(np.maximum(bends, 0) + self.slight_bend(damping) * information)
 
     def secants(self, z: Pair, slopes: Pair) -> None:
+        """After an overshoot they have no bound, and would stop the next step."""
         return None
 
     def predict(self, z: Floats) -> Floats:
