@@ -62,9 +62,6 @@ class DpgVr(Method):
         before = self.anchor.rows
         self._prepare(t)
         if self.newton.is_due(self.anchor, t):
-            # Passes are cheap on a stale working set, and Newton's steps are not.
-            if self.stage and self.began < t and not self.newton.progress.is_active:
-                self._next_stage(t)
             self._newton_step(t)
         elif self.anchor.problem.width:
             self._pass(t)
