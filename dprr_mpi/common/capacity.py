@@ -25,5 +25,7 @@ def check_memory(least_bytes: float, what: str, remedy: str) -> None:
 
 def recycle_large_arrays() -> None:
     """glibc gives each large array fresh pages, which are slow to touch, until it has once freed a
-    larger one. It then reuses them up to that size, and holds at most twice as much unused."""
+    larger one. It then keeps them in its heap, with at most twice that size unused. So the second
+    array here lies in the heap, and NumPy asks for huge pages there, which its successors get."""
     np.empty(LARGEST_RECYCLED, np.uint8)
+    np.empty(LARGEST_RECYCLED - 2**20, np.uint8)

@@ -89,12 +89,12 @@ class Rows:
 
     def select(self, columns: Ints) -> "Rows":
         """Return these rising columns."""
-        from dprr_mpi.kernels.columns import select
+        from dprr_mpi.kernels.columns import select, select_dense
 
         if len(columns) == self.width:
             return self
         if self.indptr is None:
-            return Rows.dense(self.entries.take(columns, axis=1))
+            return Rows.dense(select_dense(self.entries, np.ascontiguousarray(columns, np.int64)))
         places = np.full(self.width, -1, np.int32)
         places[columns] = np.arange(len(columns))
         room = len(self.indices) + 1  # of which only the pages that are written to cost memory

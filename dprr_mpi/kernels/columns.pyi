@@ -1,5 +1,6 @@
 from dprr_mpi.common.arrays import Array, Floats, Ints
 
+def select_dense(rows: Floats, columns: Ints) -> Floats: ...
 def select(
     indptr: Ints,
     indices: Array,

@@ -1,8 +1,11 @@
-"""Sparse rows cut down to some of their columns, and their weighted Gram matrix."""
+"""Rows cut down to some of their columns, and the weighted Gram matrix of sparse ones."""
 
 from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t
 
 import numpy as np
+
+cdef extern from * nogil:
+    void __builtin_prefetch(const void *, int, int)
 
 ctypedef fused index_t:
     uint16_t
@@ -11,6 +14,20 @@ ctypedef fused index_t:
 ctypedef fused place_t:
     uint16_t
     uint32_t
+
+
+def select_dense(const double[:, ::1] rows, const int64_t[::1] columns):
+    """The hardware does not foresee scattered columns, so those of a later row are asked for."""
+    cdef int64_t count = rows.shape[0], size = columns.shape[0], i, j
+    cdef const double *later
+    result = np.empty((count, size))
+    cdef double[:, ::1] out = result
+    for i in range(count):
+        later = &rows[min(i + 2, count - 1), 0]
+        for j in range(size):
+            __builtin_prefetch(later + columns[j], 0, 2)
+            out[i, j] = rows[i, columns[j]]
+    return result
 
 
 def select(const int64_t[::1] indptr, const index_t[::1] indices, const double[::1] values,

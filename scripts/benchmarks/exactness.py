@@ -15,7 +15,7 @@ from dprr_mpi.job.verdict import warnings_after
 from problems import Case, from_scikit_learn, generated, large
 
 OTHERS = ("prox-g", "dgm", "next", "dpg-sg")
-SMALL, FIRST_LARGE, LARGE_COUNT = range(4000, 4095), 5000, 55
+SMALL, FIRST_LARGE, LARGE_COUNT = range(4100, 4195), 6000, 55
 ACTIVE = range(1200, 20_001)
 
 

@@ -1,5 +1,7 @@
 """The epoch of DPG-VR."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dprr_mpi.common.arrays import Array, Floats, inner
@@ -174,6 +176,8 @@ class DpgVr(Method):
         self.control.reach = carried(self.control.reach, old, new, 1.0)
         self.control.move = carried(self.control.move, old, new)
         self.control.use(self.anchor.problem)
+        # Only now are the old set's columns freed, and the new ones can take their memory.
+        self.anchor = replace(self.anchor, problem=self.problem.restricted(new))
 
     def whole_gradients(self) -> Floats:
         """Of the f_j at the anchor. Monitoring and the next working set may both ask for them."""

@@ -37,7 +37,8 @@ def carried(values: Floats, old: Ints, new: Ints, default: float = 0.0) -> Float
 def next_stage(
     whole: Problem, anchor: Anchor, entries: Ints, gradients: Floats, pool: Pool
 ) -> tuple[Stage, Anchor]:
-    """Move an anchor on `entries` to a new set. `gradients` are the agents' own, on all weights."""
+    """Move an anchor on `entries` to a new set, which has no rows yet. `gradients` are the agents'
+    own, on all weights."""
     x = np.zeros(whole.width)
     x[entries] = anchor.x
     # A mean is large only where some agent's own value is, so the others need not be sent.
@@ -55,7 +56,7 @@ def next_stage(
     stage = Stage(candidates[inside], goal)
     return stage, replace(
         anchor,
-        problem=whole.restricted(stage.entries),
+        problem=whole.restricted(stage.entries, with_rows=False),
         x=x[inside],
         gradients=gradients[:, stage.entries],
         gradient=gradient[inside],

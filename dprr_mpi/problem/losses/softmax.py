@@ -64,8 +64,9 @@ class Softmax(SmoothLoss):
         return ClassBends(shard, diagonals, chances, slots)
 
     def secants(self, z: Pair, slopes: Pair) -> Floats:
-        """Of each class against the rest."""
-        return secants_between((log_odds(z[0]), log_odds(z[1])), slopes)
+        """Of each class against the rest, where its error has grown."""
+        has_grown = np.abs(slopes[1]) > np.abs(slopes[0])
+        return np.asarray(has_grown * secants_between((log_odds(z[0]), log_odds(z[1])), slopes))
 
     def conjugate(self, slopes: Floats, y: Floats) -> Floats:
         chances = slopes + (y[:, None] == np.arange(slopes.shape[1]))
