@@ -7,8 +7,7 @@ from typing import Any
 from dprr_mpi.common.settings import FORMATS, flag
 from dprr_mpi.data.readers.formats import ARRAYS
 from dprr_mpi.data.readers.paths import is_per_rank
-from dprr_mpi.methods import METHODS
-from dprr_mpi.methods.needs import EXACT_SUMS
+from dprr_mpi.methods import METHODS, is_solver
 from dprr_mpi.network.topology.catalogue import UNSEEDED
 from dprr_mpi.problem.losses.built_in import LOSSES
 from dprr_mpi.problem.penalties.built_in import PENALTIES
@@ -100,9 +99,9 @@ def _unread(kinds: Mapping[str, Any], name: str) -> str:
 
 def _in_method(flags: dict[str, Any]) -> Iterator[Idle]:
     name = flags["method"]
-    if not (name == "dpg-vr" and flags["tol"]):
+    if not (is_solver(name) and flags["tol"]):
         yield "polish", "without --method dpg-vr and --tol"
-    if EXACT_SUMS in METHODS[name].needs:
+    if is_solver(name):
         yield "rounds", f"with {name}, whose sums are always exact"
     elif flags["lam"] != "cv":
         yield "latency", "without --method dpg-vr or --lam cv"

@@ -8,6 +8,7 @@ from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.links import as_latency
 from dprr_mpi.common.settings import MethodSettings
 from dprr_mpi.common.wording import counted
+from dprr_mpi.methods import is_solver
 from dprr_mpi.methods.dpg_vr import Goal, solve
 from dprr_mpi.methods.dpg_vr.costs import EPOCH, Costs
 from dprr_mpi.network.base import Network
@@ -108,7 +109,7 @@ def _shortfall(info: Record) -> str | None:
 def _remedies(info: Record) -> Iterator[str]:
     settings = settings_of(info)
     yield "a smaller --tol" if info["stopped"] == "tol" else "more --epochs"
-    if settings.method.method != "dpg-vr":
+    if not is_solver(settings.method.method):
         yield "--method dpg-vr"
     if not settings.data.scale and info["model"]["shape"] is None:
         yield "--scale"
@@ -117,7 +118,7 @@ def _remedies(info: Record) -> Iterator[str]:
 def _waiting(info: Record) -> str | None:
     """On one host, ranks wait for each other's work and not for a link."""
     settings, seconds = settings_of(info), info["seconds"]
-    if settings.method.latency or settings.method.method != "dpg-vr":
+    if settings.method.latency or not is_solver(settings.method.method):
         return None
     if "modelled" in seconds:
         whole = seconds["modelled"]

@@ -25,6 +25,7 @@ from dprr_mpi.methods.dpg_sg import DpgSg
 from dprr_mpi.methods.dpg_vr import DpgVr
 from dprr_mpi.methods.dsgd import Dsgd
 from dprr_mpi.methods.gt_saga import GtSaga
+from dprr_mpi.methods.needs import EXACT_SUMS
 from dprr_mpi.methods.next import Next
 from dprr_mpi.methods.nids import Nids
 from dprr_mpi.methods.pg_extra import PgExtra
@@ -49,3 +50,8 @@ METHODS: dict[str, type[Method]] = {
 
 def find_method(name: str) -> type[Method]:
     return find(METHODS, name, "--method")
+
+
+def is_solver(name: str) -> bool:
+    """Whether the method of this name always has exact sums, and so can take Newton's steps."""
+    return name in METHODS and EXACT_SUMS in METHODS[name].needs
