@@ -205,6 +205,7 @@ def test_the_bar_fits_a_narrow_terminal():
     with support.started(launch, stdout=terminal, env=os.environ | {"TERM": "xterm"}) as job:
         support.finish(job)
     os.set_blocking(main, False)
-    bars = re.findall(r"\r(\[[^\r]*)", os.read(main, 2**16).decode())
+    # One read of a terminal may end within a bar.
+    bars = re.findall(r"\r(\[[^\r]*)(?=\r)", os.read(main, 2**16).decode())
     assert bars
     assert all(len(bar) < 40 and "s left" in bar for bar in bars)
