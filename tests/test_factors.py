@@ -10,6 +10,7 @@ from sklearn.linear_model import Lasso, LinearRegression
 
 from dprr_mpi import InputError, train_simulated
 from dprr_mpi.problem.losses.built_in import LOSSES
+from support import simulate
 
 EXACT = {"agents": 3, "method": "dpg-vr", "intercept": True}
 
@@ -103,6 +104,18 @@ def test_groups_of_columns_select_a_text_column_as_a_whole():
     kept = {name for name, weight in named(result).items() if weight}
     assert kept == {"age", "dose", "region=x", "region=y", "region=z"}
     assert (result.weights == train_simulated(*table(), groups="1,4,3,1", **given).weights).all()
+
+
+@pytest.mark.parametrize("is_text", [False, True])
+def test_a_column_without_a_name_is_unpenalised_by_its_position_in_the_file(is_text):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.normal(size=(40, 6)))
+    frame[3] = random.choice(["a", "b"] if is_text else [0, 1], 40)
+    frame.to_csv("t.csv", header=False, index=False)
+    flags = "--data t.csv --label 1 --exclude 2 --unpenalised 4 --loss squared --lam 50"
+    weights = simulate(f"{flags} --method dpg-vr --tol 1e-10", 2).weights
+    means = frame.groupby(3)[0].mean().tolist()
+    np.testing.assert_allclose(weights, [0, *means[not is_text :], 0, 0], atol=1e-8)
 
 
 def test_an_unpenalised_column_is_free_of_a_constraint():

@@ -73,6 +73,7 @@ class Dataset(NamedTuple):
     spare_bytes: int = 0  # that the agents together would not read with --partition blocks
     formats: Sequence[str] = ()  # of all agents' files, those of labels and weights too
     mean_weight: float = 1.0  # as they were given
+    positions: Sequence[int] | None = None  # of the columns in their table or matrix, from 0
 
     @property
     def total(self) -> int:
@@ -167,7 +168,9 @@ def load_training(
     divides = shared and settings.partition != "blocks" and source.divides(group.size)
     spare = source.size * (group.size - 1) if divides else 0
     notes, formats = pooled_notes(group, raw), pooled_formats(group, raw)
-    return Dataset(shards, sizes, schema, notes, summary, spare, formats, mean_weight)
+    return Dataset(
+        shards, sizes, schema, notes, summary, spare, formats, mean_weight, source.positions
+    )
 
 
 def _common_fields(group: Group, raw: list[RawShard]) -> set[str]:

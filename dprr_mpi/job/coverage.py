@@ -8,18 +8,20 @@ from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import ModelSettings, checked
 from dprr_mpi.common.wording import counted, listing
 from dprr_mpi.data.columns.choice import find_column
+from dprr_mpi.data.dataset import Dataset
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.problem.penalties.base import Coverage
 
 
-def coverage_of(settings: ModelSettings, given: Floats | None, schema: Schema) -> Coverage:
+def coverage_of(settings: ModelSettings, given: Floats | None, data: Dataset) -> Coverage:
     """`given` are factors from the API, which take the place of the setting's."""
+    schema = data.schema
     columns = _column_sizes(schema)
     factors = _factors(settings, given, columns)
     if settings.unpenalised is not None:
         factors = np.ones(schema.features) if factors is None else factors.copy()
         for key in settings.unpenalised.split(","):
-            factors[_features_of(key, schema, columns)] = 0
+            factors[_features_of(key, data, columns)] = 0
     if factors is not None and settings.lam == "cv" and not factors.any():
         raise InputError("--lam cv: every feature is unpenalised, so there is no lam to choose")
     return Coverage(schema.features, schema.outputs, factors, columns)
@@ -53,17 +55,18 @@ def _factors(settings: ModelSettings, given: Floats | None, columns: Ints) -> Fl
     return given if len(given) == features else np.repeat(given, columns)
 
 
-def _features_of(key: str, schema: Schema, columns: Ints) -> slice:
-    """By the name of a column, or by the name or position of a feature."""
-    names = schema.inputs.without_left_out().names
-    if (column := find_column(key, names, 0)) is not None:
+def _features_of(key: str, data: Dataset, columns: Ints) -> slice:
+    """By the name of a feature or a column. Columns without names go by their position."""
+    inputs, features = data.schema.inputs, data.schema.feature_names()
+    if inputs.names or data.positions is None:
+        titles = inputs.without_left_out().names or features
+    else:
+        titles = [str(data.positions[k] + 1) for k in inputs.kept]
+    if (column := find_column(key, titles, 0)) is not None:
         first = int(columns[:column].sum())
         return slice(first, first + int(columns[column]))
-    features = schema.feature_names()
-    # A table's positions count its label too, so among its features they would mislead.
-    if (feature := find_column(key, features, 0 if names else len(features))) is None:
+    if (feature := find_column(key, data.schema.columns, 0)) is None:
         raise InputError(
-            f"--unpenalised {key}: no such column among the features, which are "
-            f"{listing(names or features)}"
+            f"--unpenalised {key}: no such column among the features, which are {listing(titles)}"
         )
     return slice(feature, feature + 1)

@@ -73,7 +73,7 @@ def linear_model(
         f"{counted(agents, 'agent')} with {counted(schema.width, 'weight')} each",
         "use fewer --agents" if agents > 1 else "use fewer features",
     )
-    coverage = coverage_of(settings.model, custom.penalty_factor, schema)
+    coverage = coverage_of(settings.model, custom.penalty_factor, data)
     penalty = _penalty(settings, custom, coverage)
     is_free = penalty.leaves_alone(schema.features * schema.outputs)[:: schema.outputs]
     if has_free := bool(is_free.any()):
