@@ -130,6 +130,8 @@ def test_the_api_takes_arrays_and_columns(claims):
         ("soon", "--offset e --missing drop", "line 3: the offset is 'soon'"),
         ("", "--exposure e", "line 3: the exposure is missing"),
         ("", "--fold-by e", "line 3: the group for --fold-by is missing"),
+        ("2021", "--offset e --loss poisson", "beyond .-100 in 1 row.*pass --exposure"),
+        ("-800", "--offset e --loss tweedie", "the tweedie loss takes it for a logarithm"),
         ("1", "--offset e --exposure e", "pass one"),
         ("1", "--offset e --loss softmax", "--offset: softmax has a margin for each class"),
         ("1", "--offset e.npy --test-data u.csv", "would serve several data files"),

@@ -2,17 +2,21 @@
 
 import math
 from abc import abstractmethod
+from typing import cast
 
 import numpy as np
 
 from dprr_mpi.common.arrays import Floats
+from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
+from dprr_mpi.common.wording import counted
 from dprr_mpi.data.dataset import Shard
 from dprr_mpi.data.source import LabelRange
 from dprr_mpi.kernels.shard import exponentials
 from dprr_mpi.problem.losses.base import Likelihood, Pair, ScalarLoss, Terrain, x_log_x
 
 MOST_STEPS, LAST_STEP = 100, 1e-7  # of Newton's; the conjugate's error is the square of the next
+LARGEST_OFFSET = 100  # the logarithm of 3e43
 
 
 class LogLink(ScalarLoss):
@@ -45,6 +49,8 @@ class LogLink(ScalarLoss):
     def terrain(self, group: Group, shards: list[Shard], has_intercept: bool) -> Terrain:
         """The curvature has no bound. On the way to a fit it stays near the largest of those at
         the start, at the best intercept, and where the row is fitted exactly."""
+        if shards[0].offsets is not None:
+            self._check_offsets(group, shards)
         parts = [self._parts_at_zero(shard) for shard in shards]
         sums = [
             [shard.weighted(part).sum() for part in pair]
@@ -56,6 +62,16 @@ class LogLink(ScalarLoss):
         starts = [best] if has_intercept else [best, 0.0]
         factors = [self._largest_bends(*both, starts) for both in zip(shards, parts, strict=True)]
         return Terrain(starts[-1], factors, is_near=has_intercept)
+
+    def _check_offsets(self, group: Group, shards: list[Shard]) -> None:
+        """The kernels cap exp, so such a run would end without a sign of trouble."""
+        counts = [[np.sum(np.abs(cast(Floats, s.offsets)) > LARGEST_OFFSET)] for s in shards]
+        if rows := int(group.sum(np.array(counts, float)).item()):
+            raise InputError(
+                f"the offset lies beyond +-{LARGEST_OFFSET} in {counted(rows, 'row')}, but the "
+                f"{self.name} loss takes it for a logarithm; for a time or a size itself, pass "
+                "--exposure"
+            )
 
     def _largest_bends(self, shard: Shard, parts: Pair, intercepts: list[float]) -> Floats:
         logs = np.log(np.maximum(shard.y, 1e-300))
