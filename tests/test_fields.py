@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from sklearn.model_selection import cross_val_score
 
 from dprr_mpi import InputError, load_result, train_simulated
+from dprr_mpi.cli import predict
 from dprr_mpi.common.group import Alone
 from dprr_mpi.data.columns.fields import DECODERS
 from dprr_mpi.data.dataset import Dataset, Shard
@@ -83,6 +84,21 @@ def test_ranks_scores_and_predict(claims):
     claims[["a", "b"]].to_csv("bare.csv", index=False)
     error = the_error(call(module("predict", "ranks --data bare.csv"), status=2))
     assert "bare.csv: --exposure years: no such column, which the model needs" in error
+
+
+@pytest.mark.parametrize("header", [True, False])
+def test_predict_gives_rates_and_never_takes_a_number_for_a_named_column(claims, header, capsys):
+    claims.drop(columns="who").to_csv("all.csv", header=header, index=False)
+    claims[["a", "b"]].to_csv("bare.csv", header=header, index=False)
+    simulate(f"--data all.csv --label 1 --exposure 2 {FIT} --out run", 2)
+    for name in ("all.csv", "bare.csv") if header else ("all.csv",):
+        predict.command(["run", "--data", name, "--no-offset"])
+        rates = pd.read_csv("run/predictions.csv").prediction
+        np.testing.assert_allclose(rates, expected_counts(claims) / claims.years, rtol=1e-6)
+    assert "deviance" not in capsys.readouterr().out
+    if header:
+        with pytest.raises(InputError, match="--exposure 1: the columns are matched by name"):
+            predict.command(["run", "--data", "all.csv", "--exposure", "1"])
 
 
 def test_predict_does_not_guess_where_an_unnamed_column_has_moved(claims):

@@ -4,7 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -53,9 +53,13 @@ def command(arguments: Sequence[str]) -> None:
     parser.add_argument(
         "--missing", choices=("fill", "refuse"), help="for a gap in a feature (default: as trained)"
     )
+    parser.add_argument(
+        "--no-offset", action="store_true", help="predict rates: with offset 0, or exposure 1"
+    )
     parser.add_settings("Reading files (default: as in training)", fields(FileSettings))
     given = vars(parser.parse_args(arguments))
     run, data, out, weights = (given.pop(name) for name in ("folder", "data", "out", "weights"))
+    no_offset = given.pop("no_offset")
     if not data and not weights:
         raise InputError("pass --data FILE for predictions, or --weights FILE for the weights")
     result, out = folder.load_result(run), out or str(Path(run, folder.PREDICTIONS))
@@ -72,15 +76,21 @@ def command(arguments: Sequence[str]) -> None:
     if weights:
         _write_weights(result, weights)
     if not data:
-        idle.warn([(" ".join(["out", "missing", *given]), "without --data")], idle.typed(arguments))
+        unused = " ".join(["out", "missing", "no_offset", *given])
+        idle.warn([(unused, "without --data")], idle.typed(arguments))
         return
     given = {name: value for name, value in given.items() if value is not None}
-    shard, source = _read(result, data, given, missing, Loading("off" if printing else "auto"))
+    inherited = _inherited(result, data) | _offset_flags(result, data, given)
+    has_scores = not (no_offset and result.schema.offset)  # a rate is no estimate of the label
+    if no_offset:
+        result = replace(result, schema=replace(result.schema, offset=None))
+    line = Loading("off" if printing else "auto")
+    shard, source = _read(result, data, inherited, given, missing, line)
     idle.warn(_idle(result, source, given.get("weight")), idle.typed(arguments))
     margins, known = result.margins(shard), ~np.isnan(shard.y)
     _write_predictions(result, margins, out)
     print(f"{len(margins):,} predictions" + f" in {out}" * (out != "-"), file=messages)
-    if known.any():
+    if has_scores and known.any():
         print(_score(result, margins[known], shard.y[known]), file=messages)
 
 
@@ -122,10 +132,14 @@ def _offset_flags(result: Result, name: str, given: dict[str, Any]) -> dict[str,
 
 
 def _read(
-    result: Result, name: str, given: dict[str, Any], missing: str, line: Loading
+    result: Result,
+    name: str,
+    inherited: dict[str, Any],
+    given: dict[str, Any],
+    missing: str,
+    line: Loading,
 ) -> tuple[Shard, Source]:
     """A file that does not read with the training file's spelling may have its own."""
-    inherited = _inherited(result, name) | _offset_flags(result, name, given)
     attempts = [inherited | given, inherited | dict.fromkeys(SPELLING) | given]
     errors = []
     for flags in attempts[: 1 + (attempts[0] != attempts[1])]:

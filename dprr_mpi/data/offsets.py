@@ -8,6 +8,8 @@ from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.data.source import EXPOSURE, OFFSET, OFFSETS
 
+WITHOUT_OFFSETS = "For rates, dprr predict has --no-offset, and Python exposure=1"
+
 
 def offset_field(fields: Mapping[str, object]) -> str | None:
     """Which of the two these fields have."""
@@ -27,10 +29,9 @@ def offsets_of(fields: Mapping[str, Array]) -> Floats | None:
 def check_as_trained(name: str, given: str | None, trained: str | None) -> None:
     """New rows have an offset, in either form, if and only if the training rows had one."""
     if trained and not given:
-        neutral = "1 gives the rate" if trained == EXPOSURE else "0 leaves it out"
         raise InputError(
             f"{name}: the model was trained with an {trained}, and these rows have none; pass "
-            f"--{trained}, or in Python {trained}= ({neutral})"
+            f"--{trained}, or in Python {trained}=. {WITHOUT_OFFSETS}"
         )
     if given and not trained:
         raise InputError(f"{name}: has an {given}, but the model was trained without one")

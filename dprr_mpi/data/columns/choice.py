@@ -7,6 +7,7 @@ from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings, flag
 from dprr_mpi.common.wording import listing
 from dprr_mpi.data.columns.numbers import tidy
+from dprr_mpi.data.offsets import WITHOUT_OFFSETS
 from dprr_mpi.data.source import FIELDS, LABEL, Needs
 
 LABEL_NAMES = ("label", "labels", "target", "class", "y")
@@ -72,6 +73,12 @@ def choose_columns(
         # Without names, a table of the model's own width has no column to spare.
         column = None if fits_already and not by_name else find_column(key, names, width)
         if column is not None:
+            # Or else `--exposure 1`, meant as a number, would read the first column.
+            if by_name and needs.reads(field) and find_column(key, names, 0) is None:
+                raise InputError(
+                    f"{file}: {flag(field)} {key}: the columns are matched by name, so name this "
+                    f"one too. {WITHOUT_OFFSETS}"
+                )
             excluded.add(column)
             if needs.reads(field):
                 fields[field] = column
