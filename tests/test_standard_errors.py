@@ -154,7 +154,7 @@ def test_too_many_weights_are_refused():
     ("loss", "ward", "message"),
     [
         ("logistic", "west", "separable in some rows.*of 'ward=west' grow"),
-        ("logistic", "east", "separable in some rows.*'ward=north', 'ward=west' grow"),
+        ("logistic", "east", "separable in some rows.*of 'ward=east' grow"),
         ("poisson", "north", "only zeros.*of 'ward=north' grow"),
         ("logistic", None, "separable"),
     ],

@@ -13,11 +13,13 @@ from dprr_mpi.job.assembly import Assembly
 from dprr_mpi.problem.linear import LinearProblem
 from dprr_mpi.problem.losses.base import Likelihood
 from dprr_mpi.problem.statistics.collinear import with_references
-from dprr_mpi.problem.statistics.design import MOST_COLUMNS, Design
+from dprr_mpi.problem.statistics.design import MOST_COLUMNS, Design, moments
 from dprr_mpi.problem.statistics.fit import Fit, NoOptimumError, NotConvergedError
+from dprr_mpi.results.coefficients import INTERCEPT
 from dprr_mpi.results.record import Inference, Record
 
 EPOCHS_A_STEP, MOST_STEPS = 10, 50  # so that --epochs bounds Newton's steps too
+NOTABLE = 1e-2  # of the largest part in a move
 FLAG = "--standard-errors"
 
 
@@ -91,7 +93,7 @@ def infer(run: Assembly, info: Record, x: Floats) -> Inferred:
     try:
         x, steps = fit.optimum(coding.x, most_steps)
     except NoOptimumError as error:
-        return refused(_no_optimum(data.schema, coding.kept, error.direction))
+        return refused(_no_optimum(data.schema, _culprits(run, coding.kept, error.direction)))
     except NotConvergedError as error:
         return refused(_not_converged(run, most_steps, error.distance))
     covariance, dispersion = fit.covariance(x, kind == "robust", data.mean_weight)
@@ -107,10 +109,25 @@ def infer(run: Assembly, info: Record, x: Floats) -> Inferred:
     return Inferred(record, x, _in_user_units(data.schema, coding.kept, covariance))
 
 
-def _no_optimum(schema: Schema, kept: Ints, direction: Floats) -> str:
-    names, parts = [*schema.feature_names(), "(intercept)"], np.abs(direction)
-    culprits = [names[k] for k in kept[parts >= 1e-2 * parts.max()]]
-    culprits = [name for name in culprits if name != names[-1]] or culprits
+def _culprits(run: Assembly, kept: Ints, direction: Floats) -> list[str]:
+    """The features that move in this direction of the kept columns."""
+    schema = run.data.schema
+    move = np.zeros(schema.width)
+    move[kept] = direction
+    weights, intercept = schema.to_user_units(move)
+    # If a reference is the cause, the intercept moves and the other categories make up for it.
+    for span in schema.inputs.spans.values() if schema.intercept else ():
+        shift = weights[span][np.abs(weights[span] + intercept).argmin()]
+        weights[span] -= shift
+        intercept += shift
+    sizes = np.sqrt(moments(run.network, run.data)[1])
+    parts = np.abs(schema.from_user_units(weights, intercept)) * sizes
+    moving = np.flatnonzero(parts[: schema.features] >= NOTABLE * parts.max())
+    names = schema.feature_names()
+    return [names[k] for k in moving] or [INTERCEPT]
+
+
+def _no_optimum(schema: Schema, culprits: list[str]) -> str:
     cause = (
         "the classes are separable in some rows" if schema.classes else "some rows have only zeros"
     )

@@ -26,7 +26,7 @@ class NotConvergedError(DprrError):
 
 class NoOptimumError(DprrError):
     def __init__(self, direction: Floats) -> None:
-        self.direction = direction  # each column's part in a move that never raises the loss
+        self.direction = direction  # of the design's columns, in which the loss never rises
 
 
 class _Point(NamedTuple):
@@ -98,9 +98,9 @@ class Fit:
             distance = math.sqrt(abs(inner(step, point.gradient)) / max(noise, 1e-300))
             move = self._largest_move(step)
             if distance <= FLAT and len(hessian.lost):
-                raise NoOptimumError(design.uncentred(hessian.null_vectors()[0]) * design.sizes)
+                raise NoOptimumError(design.uncentred(hessian.null_vectors()[0]))
             if distance <= FLAT and move >= FAR and not problem.loss.reaches_least:
-                raise NoOptimumError(step[design.columns] * design.sizes)
+                raise NoOptimumError(step[design.columns])
             is_rounding = move <= ROUNDING * inner(np.abs(x[design.columns]), design.sizes)
             if distance <= ARRIVED or (is_rounding and not len(hessian.lost)):
                 return x - step, steps
