@@ -57,7 +57,12 @@ def test_the_agents_do_not_matter(settings, is_beyond_the_limit, monkeypatch):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"scale": True}, {"intercept": False, "scale": True}, {"standard_errors": "robust"}],
+    [
+        {"scale": True},
+        {"intercept": False, "scale": True},
+        {"standard_errors": "robust"},
+        {"penalty": "nonnegative", "unpenalised": "kind"},
+    ],
 )
 def test_a_new_category_predicts_the_mean_of_the_known(settings):
     frame, y = shops()

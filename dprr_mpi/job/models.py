@@ -75,11 +75,13 @@ def linear_model(
     )
     coverage = coverage_of(settings.model, custom.penalty_factor, data)
     penalty = _penalty(settings, custom, coverage)
-    is_free = penalty.leaves_alone(schema.features * schema.outputs)[:: schema.outputs]
-    if has_free := bool(is_free.any()):
+    entries = schema.features * schema.outputs
+    is_free = penalty.leaves_alone(entries)[:: schema.outputs]
+    is_unshrunk = penalty.never_shrinks(entries)[:: schema.outputs]
+    if schema.inputs.categories and is_unshrunk.any():
         from dprr_mpi.problem.statistics.collinear import with_shares
 
-        data = with_shares(network, data, is_free)
+        data = with_shares(network, data, is_unshrunk)
     test = _test_data(network, settings, custom, data.schema, loss, watcher)
     loss = loss or default_loss(schema.outputs, settings.model)
     checksums = {
@@ -99,7 +101,7 @@ def linear_model(
         load_seconds,
         name,
         coverage,
-        is_free if has_free else None,
+        is_free if is_free.any() else None,
     )
 
 

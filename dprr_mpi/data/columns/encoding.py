@@ -26,7 +26,7 @@ class Encoding:
     twins: dict[str, int] = field(default_factory=dict)  # which of several columns has this name
     dates: tuple[int, ...] = ()  # the columns whose numbers are days
     min_count: int = 1
-    # Each category's share of the rows, in the columns that have no penalty.
+    # Each category's share of the rows, in the columns that no penalty shrinks.
     shares: dict[int, tuple[float, ...]] | None = None
 
     @property

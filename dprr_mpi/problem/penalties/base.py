@@ -52,6 +52,10 @@ class BasePenalty(ABC):
     def leaves_alone(self, entries: int) -> Array:
         """Return, for each of its entries, whether it has no hold on that one."""
 
+    def never_shrinks(self, entries: int) -> Array:
+        """Return, for each of its entries, whether nothing draws that one towards 0."""
+        return self.leaves_alone(entries)
+
     @abstractmethod
     def value(self, x: Floats) -> float:
         """It is infinite outside a constraint."""

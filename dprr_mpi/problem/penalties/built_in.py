@@ -255,6 +255,9 @@ class Box(NamedPenalty):
     def leaves_alone(self, entries: int) -> Array:
         return np.broadcast_to(self._factors == 0, entries)
 
+    def never_shrinks(self, entries: int) -> Array:
+        return np.broadcast_to(True, entries)
+
     def value(self, x: Floats) -> float:
         # A mean of feasible points can miss a bound by rounding.
         feasible = np.abs(x - self.prox(x, 1.0)) <= 1e-9 * np.abs(x)

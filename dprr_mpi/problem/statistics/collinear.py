@@ -23,10 +23,11 @@ MOST_POOLED = 2**26  # entries of all agents' Gram matrices, which the simulator
 COSTLY = 1e9  # multiplications for a Gram matrix, from which a few rows are tried first
 
 
-def with_shares(group: Group, data: Dataset, is_free: Array) -> Dataset:
-    """Store each category's share of the rows, for the columns of text that have no penalty."""
+def with_shares(group: Group, data: Dataset, is_unshrunk: Array) -> Dataset:
+    """Store each category's share of the rows, for the columns of text that no penalty shrinks.
+    Among their weights 0 means nothing, so it is no weight for a new category."""
     schema, encoding = data.schema, data.schema.inputs
-    spans = {k: span for k, span in encoding.spans.items() if is_free[span].all()}
+    spans = {k: span for k, span in encoding.spans.items() if is_unshrunk[span].all()}
     if not spans:
         return data
     center, scale = schema.scaling or Scaling.none(schema.features)
@@ -61,7 +62,7 @@ def shortest(group: Group, data: Dataset, is_free: Array, x: Floats) -> Floats:
 def _null_vectors(group: Group, data: Dataset, columns: Ints) -> Floats:
     """Rows of weights on these columns that change no margin."""
     if len(columns) > MOST_COLUMNS or group.size * len(columns) ** 2 > 2 * MOST_POOLED:
-        return _trades_between_texts(data.schema)[:, columns]
+        return _trades_between_texts(data.schema, columns)
     design = Design(group, data, columns)
     is_costly = max(data.sizes) * len(columns) ** 2 > COSTLY
     if is_costly and not len(Factor(design.gram(most_rows=2 * len(columns)), ALIASED).lost):
@@ -69,17 +70,18 @@ def _null_vectors(group: Group, data: Dataset, columns: Ints) -> Floats:
     return design.uncentred(Factor(design.gram(), DEPENDENT).null_vectors())
 
 
-def _trades_between_texts(schema: Schema) -> Floats:
+def _trades_between_texts(schema: Schema, columns: Ints) -> Floats:
     """The null vectors that need no rows: each column of text adds up to 1, like the intercept."""
     center, scale = schema.scaling or Scaling.none(schema.features)
-    spans = [schema.inputs.spans[k] for k in schema.inputs.shares or ()]
+    may_change = np.isin(np.arange(schema.features), columns)
+    spans = [span for span in schema.inputs.spans.values() if may_change[span].all()]
     ones = np.zeros((len(spans) + schema.intercept, schema.features + schema.intercept))
     for weights, span in zip(ones, spans, strict=False):
         weights[span] = scale[span]
         weights[schema.features :] = center[span].sum()
     if schema.intercept:
         ones[-1, -1] = 1
-    return np.asarray(ones[:-1] - ones[-1:])
+    return np.asarray(ones[:-1] - ones[-1:])[:, columns]
 
 
 class Coding(NamedTuple):
