@@ -242,5 +242,8 @@ def test_the_classifier(claims):
     np.testing.assert_allclose(model.predict_proba(a, offset=a.a)[:, 1], expected, atol=1e-5)
     with pytest.raises(ValueError, match="neither a name nor an index"):
         DPRRClassifier(unpenalised=[2]).fit(a, y)
+    for asking in ({"standard_errors": "robust"}, {"settings": {"standard_errors": "robust"}}):
+        with pytest.raises(ValueError, match="drop class_weight"):
+            DPRRClassifier(penalty=None, class_weight="balanced", **asking).fit(a, y)
     with pytest.raises(ValueError, match="2 groups, too few"):
         DPRRClassifier(lam="cv").fit(a, y, groups=np.where(claims.who < 4, "NA", "EU"))

@@ -143,7 +143,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     ) -> tuple[Floats, Floats]:
         given = self.get_params(deep=False)
         seed, others = given.pop("random_state"), given.pop("settings") or {}
-        if given.pop("class_weight", None) is not None and self.standard_errors:
+        if given.pop("class_weight", None) is not None and (given | others)["standard_errors"]:
             raise ValueError("standard_errors count a weight as that many rows; drop class_weight")
         given |= {name: fields.get(name) for name in (OFFSET, EXPOSURE, FOLD_BY)}
         given |= {
