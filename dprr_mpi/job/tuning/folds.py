@@ -36,8 +36,8 @@ def _dealt(shard: Shard, count: int, seed: int, agent: int) -> Ints:
 def _pooled_counts(group: Group, shards: list[Shard], codes: list[Ints], size: int) -> Floats:
     """Of the rows that have a weight."""
     counts = [
-        np.bincount(own if shard.weights is None else own[shard.weights > 0], minlength=size)
-        for shard, own in zip(shards, codes, strict=True)
+        np.bincount(found if shard.weights is None else found[shard.weights > 0], minlength=size)
+        for shard, found in zip(shards, codes, strict=True)
     ]
     return group.sum(np.array(counts, float))
 
@@ -62,7 +62,7 @@ def _by_groups(group: Group, shards: list[Shard], count: int, seed: int) -> list
     for number in np.argsort(-sizes, kind="stable")[:groups].tolist():
         fold_of_bin[number] = fold = filled.argmin()
         filled[fold] += sizes[number]
-    return [fold_of_bin[own] for own in bins]
+    return [fold_of_bin[row_bins] for row_bins in bins]
 
 
 def _spare_rare_classes(group: Group, data: Dataset, folds: list[Ints], count: int) -> list[str]:
@@ -71,7 +71,7 @@ def _spare_rare_classes(group: Group, data: Dataset, folds: list[Ints], count: i
     if (classes := data.schema.classes) is None:
         return []
     codes = [classes.codes(shard.y) for shard in data.shards]
-    cells = [own * count + fold for own, fold in zip(codes, folds, strict=True)]
+    cells = [code * count + fold for code, fold in zip(codes, folds, strict=True)]
     table = _pooled_counts(group, data.shards, cells, len(classes.names) * count).reshape(-1, count)
     rows, spread = table.sum(axis=1), np.count_nonzero(table, axis=1)
     is_rare, is_confined = (rows > 0) & (rows < count), spread == 1
@@ -80,8 +80,8 @@ def _spare_rare_classes(group: Group, data: Dataset, folds: list[Ints], count: i
         is_spared = is_confined
     if not table[~is_spared].any(axis=0).all():
         is_spared = np.zeros(len(rows), bool)  # or a fold would be empty
-    for own, fold in zip(codes, folds, strict=True):
-        fold[is_spared[own]] = NEVER
+    for code, fold in zip(codes, folds, strict=True):
+        fold[is_spared[code]] = NEVER
     causes = {
         f"fewer rows than there are folds ({count})": is_rare,
         "all its rows in one fold": is_confined & ~is_rare,

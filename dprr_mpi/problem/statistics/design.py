@@ -22,10 +22,10 @@ MOSTLY_MEAN = 0.9  # of a column's mean square
 def moments(group: Group, data: Dataset) -> tuple[Floats, Floats]:
     """The weighted mean and mean square of each column, as it is trained on."""
     sums = np.zeros((len(data.shards), 2, data.shards[0].rows.width))
-    for shard, own in group.turns(zip(data.shards, sums, strict=True)):
+    for shard, (plain, squared) in group.turns(zip(data.shards, sums, strict=True)):
         kernel = ShardKernel(shard.rows, shard.y, shard.weights, "squared")
-        kernel.add_rows(shard.weighted(np.ones(shard.rows.count)), own[0])
-        own[1] = kernel.tallies()[0][0]
+        kernel.add_rows(shard.weighted(np.ones(shard.rows.count)), plain)
+        squared[:] = kernel.tallies()[0][0]
     means, squares = group.sum(sums.reshape(len(sums), -1)).reshape(2, -1) / data.total
     return means, squares
 
@@ -68,8 +68,8 @@ class Design:
 
     def centred_gradient(self, gradient: Floats) -> Floats:
         """From one with an entry for every column of the rows."""
-        own = gradient[self.columns]
-        return np.asarray(own - self._centre * own[-1])
+        entries = gradient[self.columns]
+        return np.asarray(entries - self._centre * entries[-1])
 
     def uncentred(self, weights: Floats) -> Floats:
         """From weights on the centred columns, along the last axis, to those on the plain ones."""
