@@ -139,6 +139,15 @@ def test_the_path_starts_where_only_the_unpenalised_weights_are_left():
     assert (result.weights == train_simulated(X, y, lam=result.info["lam"], **given).weights).all()
 
 
+def test_a_tiny_factor_does_not_keep_the_other_weights_off_the_path():
+    random = np.random.default_rng(2)
+    X = random.normal(size=(120, 3))
+    y = X @ [3, 2, 1] + random.normal(0, 0.1, 120)
+    given = EXACT | {"loss": "squared", "penalty_factor": [1e-5, 1, 1], "tol": 1e-8, "agents": 1}
+    result = train_simulated(X, y, lam="cv", folds=2, **given)
+    np.testing.assert_allclose(result.weights, LinearRegression().fit(X, y).coef_, atol=0.02)
+
+
 class Nothing:
     def value(self, x):
         return 0.0

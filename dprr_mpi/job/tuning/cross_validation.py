@@ -45,6 +45,13 @@ def dense_rows(arrays: dict[str, Array], name: str, width: int) -> Floats:
     return rows
 
 
+def _lead_in(path: dict[str, Array]) -> int:
+    """How many values of lam come first for the sake of weights with unusually small factors.
+    The loss may be flat between their entry and that of the others."""
+    ratio = float(path.get("usual_largest", path["largest"]) / path["largest"])
+    return min(round((VALUES - 1) * math.log(ratio, SPAN)), MOST_VALUES)
+
+
 def cross_validate(run: Assembly, journal: Journal) -> dict[str, Array]:
     """Return the arrays of path.npz."""
     problem, schema = run.model.problem, run.data.schema
@@ -89,17 +96,18 @@ class _CrossValidation:
     def run(self) -> dict[str, Array]:
         """Return lam, loss, spread and the models of all rows, as `_sparse` stores them."""
         path = self._journal.kept.get(NAME) or self._start()
-        while self._goes_on(path["loss"]):
+        while self._goes_on(path):
             path = self._extend(path)
             self._journal.keep(NAME, path)
         return path
 
     @staticmethod
-    def _goes_on(losses: Floats) -> bool:
-        if len(losses) < VALUES:
+    def _goes_on(path: dict[str, Array]) -> bool:
+        losses = path["loss"]
+        if (done := len(losses) - _lead_in(path)) < VALUES:
             return True
         is_falling = losses[-1] < losses[:-1].min() - STILL_FALLING * abs(losses[-1])
-        return bool(is_falling) and len(losses) < MOST_VALUES
+        return bool(is_falling) and done < MOST_VALUES
 
     def _start(self) -> dict[str, Array]:
         """The model with no penalised weights, and the least lam for which it is the optimum."""
@@ -109,13 +117,16 @@ class _CrossValidation:
         gradient = (
             self._network.sum(problem.gradient(problem.for_each_agent(x))) / self._network.size
         )
-        pressures = per_factor(problem.excess(gradient, 0.0), self._model.coverage.per_weight())
+        factors = self._model.coverage.per_weight()
+        pressures = per_factor(problem.excess(gradient, 0.0), factors)
         largest = float(pressures.max()) / self._l1_ratio
         if not 0 < largest < math.inf:
             raise InputError(
                 "--lam cv: no feature bears on the labels, so there is no lam to choose"
             )
+        usual = pressures * np.minimum(factors / self._usual_factor, 1)
         path = {name: np.empty(0) for name in ("lam", "loss", "spread")}
+        path["usual_largest"] = np.array(usual.max() / self._l1_ratio)
         path |= {name: array[:0] for name, array in _sparse("model", [x]).items()}
         path |= _sparse("start", [x] * len(self._training))
         return path | {"largest": np.array(largest), "is_hard": np.zeros(len(self._training), bool)}
@@ -128,7 +139,7 @@ class _CrossValidation:
         models, is_hard = list(self._foreseen(path, last, lam)), path["is_hard"].copy()
         for k, problem in enumerate(self._training):
             self._journal.show(
-                f"lam {done + 1} of {max(VALUES, done + 1)} ({lam:g}), model {k + 1}"
+                f"lam {done + 1} of {max(_lead_in(path) + VALUES, done + 1)} ({lam:g}), model {k + 1}"
             )
             problem.penalty = self._model.penalty_at(self._settings.model, lam)
             tol = TOLERANCE * lam * self._l1_ratio * self._usual_factor
