@@ -31,7 +31,7 @@ def check_as_trained(name: str, given: str | None, trained: str | None) -> None:
     if trained and not given:
         raise InputError(
             f"{name}: the model was trained with an {trained}, and these rows have none; pass "
-            f"--{trained}, or in Python {trained}=. {WITHOUT_OFFSETS}"
+            f"--{trained}, or {trained}= in Python. {WITHOUT_OFFSETS}"
         )
     if given and not trained:
         raise InputError(f"{name}: has an {given}, but the model was trained without one")
