@@ -148,6 +148,19 @@ def test_a_tiny_factor_does_not_keep_the_other_weights_off_the_path():
     np.testing.assert_allclose(result.weights, LinearRegression().fit(X, y).coef_, atol=0.02)
 
 
+@pytest.mark.parametrize("loss", ["poisson", "softmax"])
+def test_the_one_event_of_an_unpenalised_category_does_not_decide_lam(loss):
+    random = np.random.default_rng(3)
+    frame = pd.DataFrame({"x": random.normal(size=90), "site": ["small"] * 6 + ["large"] * 84})
+    y = np.minimum(random.poisson(np.exp(frame.x)), 2)
+    y[:6] = [2, 0, 0, 0, 0, 0]
+    given = EXACT | {"loss": loss, "unpenalised": "site", "scale": True, "tol": 1e-6, "agents": 1}
+    with pytest.warns(UserWarning, match="unpenalised 'site=small', all rows .* never held out"):
+        result = train_simulated(frame, y, lam="cv", folds=2, fold_by=np.arange(90), **given)
+    losses = result.info["path"]["loss"]
+    assert losses[-1] < losses[0]  # as x does bear on y
+
+
 class Nothing:
     def value(self, x):
         return 0.0

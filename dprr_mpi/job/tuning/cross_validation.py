@@ -12,7 +12,7 @@ import numpy as np
 from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.job.assembly import Assembly
-from dprr_mpi.job.tuning.folds import folds_of
+from dprr_mpi.job.tuning.folds import folds_of, spare_lone_outcomes
 from dprr_mpi.job.tuning.journal import Journal
 from dprr_mpi.methods.dpg_vr import Goal, solve
 from dprr_mpi.network.neighbours import ExactSums
@@ -79,7 +79,7 @@ class _CrossValidation:
         factors = np.atleast_1d(run.model.coverage.per_weight())
         self._usual_factor = float(np.sort(factors[factors > 0])[np.count_nonzero(factors) // 2])
         folds, notes = folds_of(network, run.data, self._count, settings.method.seed)
-        run.notes.extend(notes)
+        run.notes.extend(notes + spare_lone_outcomes(problem, run.data.schema, folds, self._count))
         self._training: list[LinearProblem] = []
         self._held_out: list[LinearProblem] = []
         self._shares = np.empty(self._count)  # of all weight, in each fold
@@ -137,10 +137,9 @@ class _CrossValidation:
         lam = float(f"{path['largest'] * 1.001 * SPAN ** (done / (VALUES - 1)):.4g}")
         last = dense_rows(path, "start", self._problem.width)
         models, is_hard = list(self._foreseen(path, last, lam)), path["is_hard"].copy()
+        planned = max(_lead_in(path) + VALUES, done + 1)
         for k, problem in enumerate(self._training):
-            self._journal.show(
-                f"lam {done + 1} of {max(_lead_in(path) + VALUES, done + 1)} ({lam:g}), model {k + 1}"
-            )
+            self._journal.show(f"lam {done + 1} of {planned} ({lam:g}), model {k + 1}")
             problem.penalty = self._model.penalty_at(self._settings.model, lam)
             tol = TOLERANCE * lam * self._l1_ratio * self._usual_factor
             models[k], is_hard[k] = self._solve(

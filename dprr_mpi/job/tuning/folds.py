@@ -1,5 +1,7 @@
 """Which fold holds each row out, for --lam cv."""
 
+import math
+
 import numpy as np
 
 from dprr_mpi.common.arrays import Floats, Ints
@@ -7,7 +9,9 @@ from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.group import Group
 from dprr_mpi.common.wording import counted, listing
 from dprr_mpi.data.dataset import Dataset, Shard
+from dprr_mpi.data.schema import Schema
 from dprr_mpi.kernels import draws
+from dprr_mpi.problem.linear import LinearProblem
 
 NEVER = -1  # the fold of a row that every model trains on
 BINS, TRIES = 4096, 3  # of few groups two seldom share a bin, and hardly ever in every try
@@ -95,3 +99,51 @@ def _spare_rare_classes(group: Group, data: Dataset, folds: list[Ints], count: i
                 outcome = "its rows are never held out, and lam is chosen on the others"
             notes.append(f"--lam cv: {subject} has {cause}, so {outcome}")
     return notes
+
+
+def spare_lone_outcomes(
+    problem: LinearProblem, schema: Schema, folds: list[Ints], count: int
+) -> list[str]:
+    """Say that one fold has all the events of an unpenalised category, or all its rows of a class.
+    Without them its weight has no optimum, and their loss shows only how long the solver ran. So
+    they get the fold NEVER."""
+    if problem.loss.reaches_least:
+        return []
+    shards, classes = problem.shards, schema.classes
+    outcomes = [classes.codes(s.y) if classes else (s.y > 0).astype(np.int64) for s in shards]
+    kinds = len(classes.names) if classes else 2
+    spared = []
+    for column in schema.inputs.shares or ():
+        span = schema.inputs.spans[column]
+        codes = _categories(problem, schema, span)
+        # Rows that are never held out count in a last fold of their own.
+        cells = [
+            (code * kinds + outcome) * (count + 1) + fold % (count + 1)
+            for code, outcome, fold in zip(codes, outcomes, folds, strict=True)
+        ]
+        shape = span.stop - span.start, kinds, count + 1
+        table = _pooled_counts(problem.group, shards, cells, math.prod(shape)).reshape(shape)
+        is_spread = np.count_nonzero(table.sum(axis=1), axis=1) > 1
+        is_lone = (np.count_nonzero(table, axis=2) == 1) & (table[..., NEVER] == 0)
+        is_lone &= is_spread[:, None]
+        if not classes:
+            is_lone[:, 0] = False  # a weight has its optimum without zeros
+        for code, outcome, fold in zip(codes, outcomes, folds, strict=True):
+            fold[is_lone[code, outcome]] = NEVER
+        spared += (span.start + np.flatnonzero(is_lone.any(axis=1))).tolist()
+    if not spared:
+        return []
+    names = schema.feature_names()
+    what = "of a class" if classes else "with a label above 0"
+    return [
+        f"--lam cv: in the unpenalised {listing([names[k] for k in spared])}, all rows {what} lie "
+        "in one fold, so they are never held out"
+    ]
+
+
+def _categories(problem: LinearProblem, schema: Schema, span: slice) -> list[Ints]:
+    """Each row's among these features: its margin, if their weights are 0, 1, 2 and so on."""
+    weights = np.zeros((schema.outputs, schema.features))
+    weights[:, span] = np.arange(span.stop - span.start)
+    margins = problem.margins_at(schema.from_user_units(weights, 0.0))
+    return [z.reshape(-1, schema.outputs)[:, 0].round().astype(np.int64) for z in margins]
