@@ -49,6 +49,22 @@ def test_an_adapter_that_eval_has_folded_learns():
     assert result.info["final"]["residual"] > 0.01  # although the folded module has no gradient
 
 
+def test_a_layer_whose_eval_makes_a_cache_has_its_true_residual():
+    class Caching(nn.Linear):
+        def train(self, mode=True):
+            self.table = None if mode else self.weight.detach().clone()
+            return super().train(mode)
+
+        def forward(self, x):
+            return nn.functional.linear(x, self.weight if self.training else self.table, self.bias)
+
+    module, result = assert_trains_as_in_pytorch(lambda: nn.Sequential(Caching(6, 3)))
+    x, y = small.rows(0, 32).tensors
+    gradients = torch.autograd.grad(small.loss(module.train()(x), y), [*module.parameters()])
+    norm = torch.cat([gradient.flatten() for gradient in gradients]).norm().item()
+    assert result.info["final"]["residual"] == pytest.approx(norm, rel=1e-4)
+
+
 def test_a_layer_that_the_modules_train_keeps_frozen_stays_so():
     class Frozen(nn.Sequential):
         def train(self, mode=True):

@@ -62,7 +62,7 @@ class Builder:
         if weights:
             mean_weight = sum(weights) / sum(sizes)
             sizes = [weight / mean_weight for weight in weights]
-        self.shared = Shared(net, places, outside, mean_weight, sizes, found.eval_cuts_gradients)
+        self.shared = Shared(net, places, outside, mean_weight, sizes, found.folding)
 
     @property
     def rate(self) -> float | None:

@@ -21,6 +21,20 @@ def switch(module: nn.Module, wanted: Sequence[bool]) -> None:
             layer.eval()
 
 
+def switchers(module: nn.Module, parameters: Collection[str]) -> set[str]:
+    """Name the innermost layer around each parameter that has a train() or eval() of its own."""
+    special = [
+        name
+        for name, layer in module.named_modules()
+        if (type(layer).train, type(layer).eval) != (nn.Module.train, nn.Module.eval)
+    ]
+    found = set()
+    for parameter in parameters:
+        around = [name for name in special if not name or parameter.startswith(f"{name}.")]
+        found.update(around[-1:])
+    return found
+
+
 class Modes:
     """The module rests in training mode, and its tensors are set only there: eval() may fold some
     into others, as a LoRA adapter does. Layers that the user has put in eval mode stay in it."""
@@ -38,22 +52,17 @@ class Modes:
             switch(self._module, self._training)
 
     @contextmanager
-    def evaluating(self, in_x: Collection[str], by_flags: bool = False) -> Iterator[None]:
+    def evaluating(self, in_x: Collection[str], unfolded: Collection[str] = ()) -> Iterator[None]:
         """Leaves no trace in the tensors, but for those `in_x`, which are set before each use.
-        With `by_flags`, the module's own eval() is not called."""
+        The layers named in `unfolded` stay in training mode, and their children do not."""
         module, before = self._module, Snapshot(self._module, in_x)
-        if by_flags:
-            for layer in module.modules():
-                layer.training = False
-        else:
-            module.eval()
+        module.eval()
         try:
+            if unfolded:
+                layers = module.named_modules()
+                switch(module, [layer.training or name in unfolded for name, layer in layers])
             yield
         finally:
-            if by_flags:
-                for layer, training in zip(module.modules(), self._training, strict=True):
-                    layer.training = training
-            else:
-                module.train()
-                switch(module, self._training)
+            module.train()
+            switch(module, self._training)
             before.restore()  # unfolding is exact only to rounding

@@ -27,7 +27,7 @@ class Shared(NamedTuple):
     outside: Outside
     mean_weight: float | None  # of a row in the loss, unless each weighs one
     shard_weights: list[float]  # how many average rows each agent has
-    eval_cuts_gradients: bool
+    folding: set[str]  # layers whose eval() cuts parameters off from the loss
 
     def load(self, x: Floats) -> None:
         self.net.modes.train()
@@ -77,8 +77,8 @@ class NetPart(SummedPart):
         if self._epoch:
             turn = shared.outside.turn(self._agent)
         else:
-            by_flags = needs_gradients and shared.eval_cuts_gradients
-            turn = self._net.modes.evaluating(self._layout.names, by_flags)
+            unfolded = shared.folding if needs_gradients else ()
+            turn = self._net.modes.evaluating(self._layout.names, unfolded)
         with turn:
             yield
 

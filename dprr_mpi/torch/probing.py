@@ -9,7 +9,7 @@ from torch import nn
 
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.network.base import Network
-from dprr_mpi.torch import tensors
+from dprr_mpi.torch import modes, tensors
 from dprr_mpi.torch.batches import Batch, Batches
 from dprr_mpi.torch.entropy import Watch
 from dprr_mpi.torch.net import Net
@@ -25,7 +25,7 @@ class Findings(NamedTuple):
     scores_classes: bool
     has_entropy: bool
     computes_own_loss: bool
-    eval_cuts_gradients: bool  # as where it folds an adapter into a frozen weight
+    folding: set[str]  # layers whose eval() cuts gradients, as by folding an adapter into a weight
 
 
 def probe(network: Network, net: Net, data: Sequence[Batches]) -> Findings:
@@ -38,7 +38,7 @@ def probe(network: Network, net: Net, data: Sequence[Batches]) -> Findings:
         scores_classes=all(own.scores_classes for own in each),
         has_entropy=any(own.has_entropy for own in each),
         computes_own_loss=any(own.computes_own_loss for own in each),
-        eval_cuts_gradients=any(own.eval_cuts_gradients for own in each),
+        folding={name for own in each for name in own.folding},
     )
 
 
@@ -60,7 +60,7 @@ def _probe(net: Net, data: Batches) -> Findings:
     attributes = {name for name, now in _numbers(net.module).items() if numbers.get(name) != now}
     with net.modes.evaluating(in_x=()):
         loss = net.forward(data.take(rows), len(rows), watched=False).loss
-        cuts_gradients = not reached <= _reached(net, loss)
+        cut_off = reached - _reached(net, loss)
         inner = None if outcome.entropy else _inner_entropy(net, data.take(rows), len(rows))
     return Findings(
         changed=set(changes),
@@ -69,7 +69,7 @@ def _probe(net: Net, data: Batches) -> Findings:
         scores_classes=bool(inner) or outcome.hits() is not None,
         has_entropy=bool(inner or outcome.entropy),
         computes_own_loss=bool(inner),
-        eval_cuts_gradients=cuts_gradients,
+        folding=modes.switchers(net.module, cut_off),
     )
 
 
