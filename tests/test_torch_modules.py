@@ -160,6 +160,43 @@ def test_tensors_that_change_late_are_averaged_after_every_epoch():
     torch.testing.assert_close(module[0].state_dict(), copies[0].state_dict())
 
 
+def test_buffers_that_are_assigned_views_of_other_tensors_stay_apart():
+    class Assigning(nn.Linear):
+        def __init__(self):
+            super().__init__(6, 3)
+            zeros = torch.zeros(6)
+            for name in ("latest", "best", "level"):
+                self.register_buffer(name, zeros)
+            self.register_buffer("seen", torch.zeros(3, 6))
+
+        def forward(self, x):
+            if self.training:
+                self.latest = x.mean(dim=0)
+                self.best = max(self.best, self.latest, key=torch.norm)
+                self.level = (self.level[0] / 2 + x.mean()).expand(6)
+                self.seen = self.weight.detach()
+            return super().forward(x - self.best + self.latest - self.level)
+
+    assert_trains_as_in_pytorch(Assigning)
+
+
+def test_an_average_that_begins_as_a_whole_number_is_not_rounded_on_resuming():
+    def trained(epochs, **job):
+        def follow(own, inputs):
+            own.level = 0.9 * own.level + inputs[0].std() / 10
+
+        module = small.network()
+        module.register_buffer("level", torch.tensor(0))
+        module.register_forward_pre_hook(follow)
+        options = PLAIN | job | {"epochs": epochs, "metrics_every": 0}
+        train_simulated(module, [small.rows(0)], small.loss, **options)
+        return module
+
+    job = {"out": "out", "checkpoint_every": 1, "resume": True}
+    trained(1, **job)
+    small.assert_same_module(trained(2, **job), trained(2))
+
+
 def test_compression_leaves_the_mean_of_buffers_exact():
     data, modules = [small.rows(j, 70) for j in range(2)], [small.awkward(), small.awkward()]
     whole, light = (

@@ -52,7 +52,13 @@ class Builder:
 
         self._findings = found = probing.probe(network, net, data)
         net.computes_own_loss = found.computes_own_loss
-        buffers = (found.changed - found.unfit) & dict(module.named_buffers()).keys()
+        # In the type that training gives them: an average that begins as tensor(0) is no count.
+        buffers: tensors.Tensors = {
+            name: buffer.to(found.fitting[name]).clone()
+            for name, buffer in module.named_buffers()
+            if name in found.fitting and name not in found.unfit
+        }
+        tensors.put(module, buffers)
         places = Layout(module, trained, penalised or weights_only(module), buffers)
         outside = Outside(network, module, places.names, bool(found.unfit))
 

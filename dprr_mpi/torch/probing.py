@@ -19,8 +19,8 @@ PROBED_ROWS = 8
 
 
 class Findings(NamedTuple):
-    changed: set[str]  # tensors that a forward pass changes
-    unfit: set[str]  # those of them that cannot lie in x
+    fitting: dict[str, torch.dtype]  # tensors that a forward pass changes, and their types after it
+    unfit: set[str]  # those that it changes so that they cannot lie in x
     attributes: set[str]  # plain numbers that it changes
     scores_classes: bool
     has_entropy: bool
@@ -32,7 +32,7 @@ def probe(network: Network, net: Net, data: Sequence[Batches]) -> Findings:
     """From a few rows of each agent. All ranks get the same."""
     each = network.allgather([_probe(net, own) for own in data])
     return Findings(
-        changed={name for own in each for name in own.changed},
+        fitting={name: kind for own in each for name, kind in own.fitting.items()},
         unfit={name for own in each for name in own.unfit},
         attributes={name for own in each for name in own.attributes},
         scores_classes=all(own.scores_classes for own in each),
@@ -57,14 +57,19 @@ def _probe(net: Net, data: Batches) -> Findings:
                 f"module: training changes {name}, which is sparse, complex or quantised, and so "
                 "cannot be averaged"
             )
+    fitting = {
+        name: value.dtype
+        for name, value in changes.items()
+        if value is not None and _fits(before.tensors.get(name), value)
+    }
     attributes = {name for name, now in _numbers(net.module).items() if numbers.get(name) != now}
     with net.modes.evaluating(in_x=()):
         loss = net.forward(data.take(rows), len(rows), watched=False).loss
         cut_off = reached - _reached(net, loss)
         inner = None if outcome.entropy else _inner_entropy(net, data.take(rows), len(rows))
     return Findings(
-        changed=set(changes),
-        unfit={name for name in changes if not _fits(before.tensors.get(name), changes[name])},
+        fitting=fitting,
+        unfit=changes.keys() - fitting.keys(),
         attributes=attributes,
         scores_classes=bool(inner) or outcome.hits() is not None,
         has_entropy=bool(inner or outcome.entropy),
@@ -85,8 +90,8 @@ def _inner_entropy(net: Net, batch: Batch, rows: int) -> bool:
     return watch.seen is not None and tensors.same(watch.seen.value, loss)
 
 
-def _fits(before: torch.Tensor | None, after: torch.Tensor | None) -> bool:
-    if before is None or after is None or before.shape != after.shape:
+def _fits(before: torch.Tensor | None, after: torch.Tensor) -> bool:
+    if before is None or before.shape != after.shape:
         return False
     return tensors.is_plain(before) and bool(before.isfinite().all() and after.isfinite().all())
 

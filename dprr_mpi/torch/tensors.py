@@ -26,6 +26,15 @@ def named(module: nn.Module) -> Tensors:
     return {**dict(module.named_parameters()), **dict(module.named_buffers()), **unset}
 
 
+def _with_aliases(module: nn.Module) -> Tensors:
+    """A tensor that is registered as several buffers is `named` only once."""
+    return named(module) | {
+        f"{prefix}.{leaf}".lstrip("."): buffer
+        for prefix, layer in module.named_modules()
+        for leaf, buffer in layer._buffers.items()
+    }
+
+
 def copied(tensors: Tensors) -> Tensors:
     return {name: None if t is None else t.detach().clone() for name, t in tensors.items()}
 
@@ -62,6 +71,17 @@ def same(a: torch.Tensor | None, b: torch.Tensor | None) -> bool:
     return torch.equal(a, b) or bool(((a == b) | (a.isnan() & b.isnan())).all())
 
 
+def _assign(module: nn.Module, name: str, value: torch.Tensor | None) -> None:
+    layer, leaf = owner(module, name)
+    present = getattr(layer, leaf, None)
+    if isinstance(present, nn.Parameter) and value is not None:
+        present.data = value
+    elif hasattr(layer, leaf):
+        setattr(layer, leaf, value)
+    else:
+        layer.register_buffer(leaf, value)
+
+
 @torch.no_grad()
 def put(module: nn.Module, values: Tensors) -> None:
     """In place where that is possible, since layers may share a tensor."""
@@ -69,15 +89,11 @@ def put(module: nn.Module, values: Tensors) -> None:
         layer, leaf = owner(module, name)
         present = getattr(layer, leaf, None)
         if value is None:
-            setattr(layer, leaf, None)
+            _assign(module, name, None)
         elif present is not None and form(present) == form(value) and is_writable(present):
             present.copy_(value)
-        elif isinstance(present, nn.Parameter):
-            present.data = value.clone()
-        elif hasattr(layer, leaf):
-            setattr(layer, leaf, value.clone())
         else:
-            layer.register_buffer(leaf, value.clone())
+            _assign(module, name, value.clone())
 
 
 class Snapshot:
@@ -85,7 +101,9 @@ class Snapshot:
 
     def __init__(self, module: nn.Module, left_out: Collection[str] = ()) -> None:
         self._module, self._left_out = module, left_out
-        self.tensors = copied(self._present())
+        every = _with_aliases(module)
+        self.tensors = copied({name: t for name, t in every.items() if name not in left_out})
+        self._memory = {name: t.detach() for name, t in every.items() if t is not None}
 
     def _present(self) -> Tensors:
         return {name: t for name, t in named(self._module).items() if name not in self._left_out}
@@ -104,8 +122,20 @@ class Snapshot:
             if not same(tensor, self.tensors.get(name)) and not self._is_cache(name, tensor)
         }
 
+    def _separate(self) -> None:
+        """What the module has assigned may share memory with other tensors, or with the data, as
+        after `self.best = self.latest`. Writing to it in place would change those too."""
+        for name, tensor in _with_aliases(self._module).items():
+            if tensor is None or not is_plain(tensor):
+                continue
+            known = self._memory.get(name)
+            if known is None or form(known) != form(tensor) or not tensor.is_set_to(known):
+                self._memory[name] = tensor.detach().clone()
+                _assign(self._module, name, self._memory[name].detach())
+
     def restore(self) -> Tensors:
         """Put back what has changed, and return the values that it had changed to."""
+        self._separate()
         changes = copied(self.changes())
         put(self._module, {name: self.tensors[name] for name in changes if name in self.tensors})
         for name in changes.keys() - self.tensors.keys():
