@@ -301,6 +301,14 @@ def test_every_form_of_batch_gives_the_same_module():
         def forward(self, batch):
             return super().forward(batch["x"] * batch["scale"][:, None])
 
+    class Namesake(nn.Linear):
+        def forward(self, x):
+            return super().forward(x["x"])
+
+    class Open(nn.Linear):
+        def forward(self, **entries):
+            return super().forward(entries["x"])
+
     class WithLoss(nn.Linear):
         def forward(self, x, labels=None):
             return {"loss": small.loss(super().forward(x), labels)}
@@ -324,6 +332,8 @@ def test_every_form_of_batch_gives_the_same_module():
         trained(nn.Linear, [{"image": x, "kind": y} for x, y in pairs], target="kind") == expected
     )
     assert trained(nn.Linear, list(map(str, range(len(pairs)))), collate_fn=collate) == expected
+    wrapped = [({"x": x}, y) for x, y in pairs]
+    assert trained(Namesake, wrapped) == trained(Open, wrapped) == expected
     labelled = [{"x": x, "labels": y} for x, y in pairs]
     assert trained(WithLoss, labelled, lambda output, _: output["loss"]) == expected
     for items, options, message in (

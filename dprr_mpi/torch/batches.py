@@ -44,10 +44,18 @@ class Batching:
                 "and a target, or a dict"
             )
         *inputs, target = batch
-        is_one_dict = len(inputs) == 1 and isinstance(inputs[0], Mapping)
-        if is_one_dict and inputs[0].keys() <= self._forward.parameters.keys():
+        if len(inputs) == 1 and isinstance(inputs[0], Mapping) and self._unpacks(inputs[0]):
             return Batch((), inputs[0], target)
         return Batch(inputs, {}, target)
+
+    def _unpacks(self, entries: Mapping[str, Any]) -> bool:
+        """A forward with one argument takes the dict, even if an entry has that name."""
+        try:
+            self._forward.bind(entries)
+        except TypeError:
+            return True
+        names = self._forward.parameters.keys()
+        return len(names) > 1 and entries.keys() <= names
 
     def _from_dict(self, batch: Mapping[str, Any], who: str) -> Batch:
         candidates = TARGET_KEYS if self._target is None else (self._target,)
@@ -76,16 +84,15 @@ def _signature(module: nn.Module) -> inspect.Signature:
     """A compiled module wraps another, and a scripted one has a schema instead."""
     forward = getattr(module, "_orig_mod", module).forward
     if schema := getattr(forward, "schema", None):
-        kind, empty = inspect.Parameter.KEYWORD_ONLY, inspect.Parameter.empty
-        return inspect.Signature(
-            [
-                inspect.Parameter(
-                    one.name, kind, default=None if one.has_default_value() else empty
-                )
-                for one in schema.arguments[1:]
-            ]
-        )
+        return inspect.Signature([_parameter(argument) for argument in schema.arguments[1:]])
     return inspect.signature(forward)
+
+
+def _parameter(argument: torch.Argument) -> inspect.Parameter:
+    kinds = inspect.Parameter
+    kind = kinds.KEYWORD_ONLY if argument.kwarg_only else kinds.POSITIONAL_OR_KEYWORD
+    default = None if argument.has_default_value() else kinds.empty
+    return inspect.Parameter(argument.name, kind, default=default)
 
 
 class Batches:
