@@ -73,6 +73,27 @@ def test_one_agent_is_pytorchs_own_loop_although_it_is_stopped_and_resumed(name)
     assert not result.info["search"] and all(p.grad is None for p in ours.parameters())
 
 
+def test_a_batch_without_targets_for_one_head_still_trains_the_other():
+    def loss(output, target):
+        return small.loss(output, target[:, 0]) + small.loss(output, target[:, 1])
+
+    x, y = small.rows(0, 24).tensors
+    targets = torch.stack([y.masked_fill(torch.arange(24) < 12, -100), y], dim=1)
+    data = torch.utils.data.TensorDataset(x, targets)
+    ours, theirs = plain_network(), plain_network()
+    small.own_loop(theirs, data, loss, optim.Adam(theirs.parameters()), 2, 8)
+    settings = {"optimizer": optim.Adam, "epochs": 2, "batch_size": 8, "no_shuffle": True}
+    train_simulated(ours, [data], loss, **settings)
+    small.assert_same_module(ours, theirs)
+
+
+def test_an_agent_without_targets_may_miss_an_exchange():
+    x, y = small.rows(1).tensors
+    data = [small.rows(0), torch.utils.data.TensorDataset(x, torch.full_like(y, -100))]
+    settings = {"optimizer": optim.Adam, "penalty": "l1", "epochs": 1, "rounds": 0}
+    assert np.isfinite(train_simulated(plain_network(), data, small.loss, **settings).x).all()
+
+
 def test_each_agent_keeps_its_own_moments():
     data = [small.rows(0, 16), small.rows(1, 23)]
     ours = plain_network()[::3].double()

@@ -17,7 +17,7 @@ from dprr_mpi.problem.penalties.base import BasePenalty
 from dprr_mpi.torch.batches import Batches
 from dprr_mpi.torch.optimiser import Recipe, Stepper
 from dprr_mpi.torch.parts import NetPart, Shared
-from dprr_mpi.torch.proximal import ProximalPass
+from dprr_mpi.torch.proximal import TINY, ProximalPass
 
 
 class OptimisedPart(NetPart):
@@ -62,8 +62,9 @@ class OptimisedPart(NetPart):
         self._net.backward(outcome.loss)
         if count:
             return outcome.loss.detach()
-        for parameter in self._layout.parameters:  # the mean of no targets is 0 / 0
-            if parameter.grad is not None:
+        # The mean of no targets is 0 / 0, but the loss's other terms keep their gradients.
+        for parameter in self._layout.parameters:
+            if parameter.grad is not None and parameter.grad.sum().isnan():
                 parameter.grad.zero_()
         return torch.zeros(())
 
@@ -92,7 +93,8 @@ class _Optimised(DpgRr):
         for own, part in zip(weights, parts, strict=True):
             assert part.proximal is not None
             steps = part.proximal.steps
-            own[: len(steps)] = problem.weight * part.weight / steps
+            share = problem.weight * part.weight or TINY  # all its targets may be ignored
+            own[: len(steps)] = share / steps
         mixed = self.mix_together(t, sums=weights * self.x, weights=weights)
         points = zip(mixed.sums / mixed.weights, 1 / mixed.weights, strict=True)
         self.x = np.array([problem.scaled_prox(point, steps) for point, steps in points])
