@@ -76,6 +76,12 @@ def test_a_layer_that_the_modules_train_keeps_frozen_stays_so():
     assert not module[1].running_mean.any()
 
 
+def test_batch_normalisation_without_running_statistics():
+    assert_trains_as_in_pytorch(
+        lambda: nn.Sequential(nn.Linear(6, 3), nn.BatchNorm1d(3, track_running_stats=False))
+    )
+
+
 def test_a_layer_that_the_user_has_put_in_eval_mode_stays_there():
     module = small.network()
     module[2].eval()

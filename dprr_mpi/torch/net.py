@@ -63,7 +63,9 @@ class Net:
         self.module, self._loss, self._seed = module, loss, seed
         self.modes = Modes(module)
         self.chunk = max(batch, FEWEST_CHUNK_ROWS)
-        self.needs_two_rows = bool(layers_of(module, (nn.modules.batchnorm._BatchNorm,)))
+        norms = layers_of(module, (nn.modules.batchnorm._BatchNorm,))
+        self.needs_two_rows = bool(norms)
+        self.evaluates_one_row = all(getattr(norm, "track_running_stats", True) for norm in norms)
         self._parameters = list(module.parameters())
 
     def seed(self, *key: int) -> None:

@@ -121,6 +121,9 @@ class NetPart(SummedPart):
         self._layout.store(x)
 
     def sum(self, x: Floats, rows: Array) -> tuple[float, Floats]:
+        if len(rows) == 1 and not (self._epoch or self._net.evaluates_one_row):
+            twice, gradient = self.sum(x, rows.repeat(2))  # the guess at a step asks for one row
+            return twice / 2, gradient / 2
         places, total = self._layout, 0.0
         sums = [torch.zeros_like(parameter) for parameter in places.parameters]
         with self._at(x):
