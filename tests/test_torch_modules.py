@@ -338,6 +338,7 @@ def test_every_form_of_batch_gives_the_same_module():
         trained(nn.Linear, [{"image": x, "kind": y} for x, y in pairs], target="kind") == expected
     )
     assert trained(nn.Linear, list(map(str, range(len(pairs)))), collate_fn=collate) == expected
+    assert trained(nn.Linear, ["10"], collate_fn=collate) == trained(nn.Linear, pairs[10:11])
     wrapped = [({"x": x}, y) for x, y in pairs]
     assert trained(Namesake, wrapped) == trained(Open, wrapped) == expected
     labelled = [{"x": x, "labels": y} for x, y in pairs]
