@@ -156,7 +156,7 @@ class Outside:
     def load(self, out: Path) -> None:
         """Call on all ranks."""
         path = out / folder.MODULE
-        is_there = self._network.leads and (path).exists()
-        content = self._network.from_leader((path).read_bytes() if is_there else None)
+        is_there = self._network.leads and path.exists()
+        content = self._network.from_leader(path.read_bytes() if is_there else None)
         if content:
             tensors.put(self._module, storing.from_bytes(content))

@@ -83,7 +83,7 @@ def train_simulated(
 
 def _lists_datasets(test: Any, agents: int, settings: dict[str, Any]) -> bool:
     """A list may also be one data set, whose items can be anything if there is a `collate_fn`."""
-    items = tuple | Mapping | str | torch.Tensor
+    items = (tuple, Mapping, str, torch.Tensor)
     if not isinstance(test, list) or not test or isinstance(test[0], items):
         return False
     return len(test) == agents or settings.get("collate_fn") is None
