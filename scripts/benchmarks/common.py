@@ -117,13 +117,13 @@ from dprr_mpi.job import models
 def figure(file, name):
     return int(re.search(name + r":\\s*(\\d+)", open("/proc/self/" + file).read())[1])
 
-def counting(*arguments, load=models._load):
+def counting(*arguments, load=models.load_training):
     global read
     before, loaded = figure("io", "rchar"), load(*arguments)
     read = figure("io", "rchar") - before
     return loaded
 
-models._load = counting
+models.load_training = counting
 assert run(sys.argv[1:]) == 0
 sys.stdout.write(f"usage {figure('status', 'VmHWM')} {read}\\n")
 """
