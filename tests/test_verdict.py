@@ -44,6 +44,11 @@ def test_it_warns_on_standard_error_and_after_a_callback_too():
         train_simulated(*problem(), tol=1e-9, callback=lambda now: True)
 
 
+def test_the_advice_names_a_flag_that_stands_in_its_way():
+    with pytest.warns(UserWarning, match="or --method dpg-vr without --compress"):
+        train_simulated(*problem(), tol=1e-9, epochs=2, compress="8bit")
+
+
 def test_large_counts_are_judged_by_their_deviance():
     random = np.random.default_rng(0)
     X = random.normal(size=(500, 4))

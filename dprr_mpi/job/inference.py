@@ -10,6 +10,7 @@ from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.wording import counted, listing
 from dprr_mpi.data.schema import Schema
 from dprr_mpi.job.assembly import Assembly
+from dprr_mpi.job.verdict import faster_ways
 from dprr_mpi.problem.linear import LinearProblem
 from dprr_mpi.problem.losses.base import Likelihood
 from dprr_mpi.problem.statistics.collinear import with_references
@@ -95,7 +96,7 @@ def infer(run: Assembly, info: Record, x: Floats) -> Inferred:
     except NoOptimumError as error:
         return refused(_no_optimum(data.schema, _culprits(run, coding.kept, error.direction)))
     except NotConvergedError as error:
-        return refused(_not_converged(run, most_steps, error.distance))
+        return refused(_not_converged(info, most_steps, error.distance))
     covariance, dispersion = fit.covariance(x, kind == "robust", data.mean_weight)
     record: Inference = {
         "kind": kind,
@@ -137,13 +138,9 @@ def _no_optimum(schema: Schema, culprits: list[str]) -> str:
     )
 
 
-def _not_converged(run: Assembly, steps: int, distance: float) -> str:
+def _not_converged(info: Record, steps: int, distance: float) -> str:
     after = f"{counted(steps, 'Newton step')} later " if steps else ""
-    remedies = ["more --epochs"]
-    if run.settings.method.method != "dpg-vr":
-        remedies.append("--method dpg-vr")
-    if not run.settings.data.scale:
-        remedies.append("--scale")
+    remedies = ["more --epochs", *faster_ways(info)]
     return (
         f"the run has not converged, and {after}its weights are still {distance:.2g} standard "
         f"errors from the optimum; try {' or '.join(remedies)}"

@@ -107,10 +107,15 @@ def _shortfall(info: Record) -> str | None:
 
 
 def _remedies(info: Record) -> Iterator[str]:
-    settings = settings_of(info)
     yield "a smaller --tol" if info["stopped"] == "tol" else "more --epochs"
-    if not is_solver(settings.method.method):
-        yield "--method dpg-vr"
+    yield from faster_ways(info)
+
+
+def faster_ways(info: Record) -> Iterator[str]:
+    """dpg-vr is sure to help only where the check could take its Newton steps."""
+    settings = settings_of(info)
+    if "lowest_objective_found" in info and not is_solver(settings.method.method):
+        yield "--method dpg-vr" + (" without --compress" if settings.network.compress else "")
     if not settings.data.scale and info["model"]["shape"] is None:
         yield "--scale"
 
