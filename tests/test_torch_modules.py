@@ -1,11 +1,14 @@
 """Modules, losses and batches that need more than a forward and a backward pass."""
 
+import shutil
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dprr_mpi import InputError
+from support import ROOT
 
 pytestmark = [
     pytest.mark.torch,
@@ -117,6 +120,29 @@ def test_a_scripted_module_trains_as_its_source_does():
     train_simulated(source := small.network(), data, small.loss, **options)
     train_simulated(scripted := torch.jit.script(small.network()), data, small.loss, **options)
     torch.testing.assert_close(scripted.state_dict(), source.state_dict())
+
+
+def test_a_scripted_module_goes_on_from_format_2_in_its_own_layout():
+    shutil.copytree(ROOT / "tests/formats/2/scripted", "old")
+    for epochs in (3, 4):
+        options = PLAIN | {"epochs": epochs, "checkpoint_every": 1, "out": "old/run"}
+        resumed = train_simulated(*small.scripted_case(), small.loss, **options, resume=True)
+    np.testing.assert_allclose(resumed.x_mean, np.load("old/after-4-epochs.npy"), atol=1e-5)
+
+
+def test_a_resumed_run_notices_other_inputs_within_a_dict():
+    class ByName(nn.Linear):
+        def forward(self, batch):
+            return super().forward(batch["x"])
+
+    def train(shift, **more):
+        data = [[({"x": x + shift}, y) for x, y in small.rows(0)]]
+        train_simulated(ByName(6, 3), data, small.loss, **PLAIN, out="run", **more)
+
+    train(0)
+    train(0, resume=True)
+    with pytest.raises(InputError, match="the training data or the module's layout has changed"):
+        train(1, resume=True)
 
 
 @pytest.mark.filterwarnings("ignore:.*reduce_range", "ignore:.*quantization")

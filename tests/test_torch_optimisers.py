@@ -251,7 +251,7 @@ def test_several_agents_resume_to_the_same_bits(more):
         small.assert_same_module(resumed, whole)
     for change, message in (
         ({"optimizer": optim.AdamW}, r"the optimizer is AdamW\(.*not AdamW\(lr=0.05"),
-        ({"scheduler": None}, "the scheduler is None, not StepLR"),
+        ({"scheduler": None}, "the scheduler is unset, not StepLR"),
     ):
         with pytest.raises(InputError, match=message):
             train_simulated(small.awkward(), data, small.loss, **settings | change)

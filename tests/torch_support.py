@@ -1,5 +1,6 @@
 """A small network with every kind of tensor that training must treat in its own way."""
 
+import numpy as np
 import torch
 from torch import nn
 from torch.utils.data import TensorDataset
@@ -18,6 +19,14 @@ def network(seed=0):
 def rows(agent, count=33):
     x = torch.randn(count + agent, 6, generator=torch.Generator().manual_seed(agent)) + agent / 4
     return TensorDataset(x, x[:, :3].argmax(dim=1))
+
+
+def scripted_case():
+    """The module and data sets of tests/formats/2/scripted."""
+    torch.manual_seed(0)
+    module = torch.jit.script(nn.Sequential(nn.Linear(4, 5), nn.LayerNorm(5), nn.Linear(5, 3)))
+    x = torch.from_numpy(np.random.default_rng(0).normal(size=(2, 20, 4))).float()
+    return module, [TensorDataset(some, some[:, :3].argmax(dim=1)) for some in x]
 
 
 def assert_same_module(a, b):

@@ -309,5 +309,6 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     for name, value in new.items():
         before = old.get(name, OPTIONS[name].default if name in OPTIONS else None)
         if before != value:
-            changes.append(f"{flag(name) if name in OPTIONS else name} is {value}, not {before}")
+            now, then = ("unset" if each is None else each for each in (value, before))
+            changes.append(f"{flag(name) if name in OPTIONS else name} is {now}, not {then}")
     return changes

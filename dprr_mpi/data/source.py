@@ -21,7 +21,8 @@ OFFSETS = (OFFSET, EXPOSURE)  # two ways to give one thing
 
 # The rules by which cells get their meaning. A model, or a run that is resumed, keeps its own. In
 # the first, typed text was read like CSV's, dates were text, each spelling was a category, and
-# neither a named index nor a folder's name meant anything.
+# neither a named index nor a folder's name meant anything. In a module, scripted normalisation
+# layers were penalised, and the checksum of its data left out what lay within a dict.
 FIRST_EDITION, EDITION = 1, 2
 
 

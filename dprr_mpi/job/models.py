@@ -54,10 +54,16 @@ class Model(NamedTuple):
 
     @classmethod
     def without_rows(
-        cls, problem: Problem, shape: tuple[int, ...], checksum: Any, scorer: Scorer | None = None
+        cls,
+        problem: Problem,
+        shape: tuple[int, ...],
+        checksum: Any,
+        scorer: Scorer | None = None,
+        edition: int = EDITION,
     ) -> "Model":
         """For terms whose data is the user's own business."""
-        data = Dataset([], problem.all_sizes, Schema(problem.width, shape=shape), [], {})
+        schema = Schema(problem.width, shape=shape, edition=edition)
+        data = Dataset([], problem.all_sizes, schema, [], {})
         return cls(problem, scorer, data, None, {"data": checksum, "test_data": None})
 
 
@@ -123,8 +129,8 @@ def _penalty(settings: Settings, custom: Custom, coverage: Coverage) -> BasePena
     return make_penalty(settings.model, *coverage)
 
 
-def _edition(network: Network, job: JobSettings) -> int:
-    """A run that is resumed reads its files by the rules that it began with."""
+def edition_for(network: Network, job: JobSettings) -> int:
+    """A run that is resumed keeps the rules that it began with."""
     if not (job.resume and job.out):
         return EDITION
     earlier = earlier_run(Path(job.out)) if network.leads else None
@@ -143,7 +149,7 @@ def _training_data(
         if offset:
             refuse_shared_labels(getattr(files, offset), both, flag=flag(offset))
     task: Task = loss.task if loss else "any classes"
-    edition = _edition(network, settings.job)
+    edition = edition_for(network, settings.job)
     needs = Needs(
         numeric_labels=task == "numbers",
         missing_labels=given.missing == "drop",

@@ -2,7 +2,7 @@
 
 import inspect
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch.utils.data import IterableDataset, Subset, TensorDataset, default_col
 
 from dprr_mpi.common.arrays import Array
 from dprr_mpi.common.errors import InputError
+from dprr_mpi.data.source import FIRST_EDITION
 
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 
@@ -95,6 +96,16 @@ def _parameter(argument: torch.Argument) -> inspect.Parameter:
     return inspect.Parameter(argument.name, kind, default=default)
 
 
+def _leaves(value: Any) -> Iterator[Any]:
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if not isinstance(value, list | tuple):
+        yield value
+        return
+    for item in value:
+        yield from _leaves(item)
+
+
 class Batches:
     def __init__(self, dataset: Any, name: str, batching: Batching) -> None:
         indexed = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
@@ -119,10 +130,12 @@ class Batches:
             batch = (collate or default_collate)(items)
         return self._batching.sorted(batch, self._name)
 
-    def checksum(self) -> str:
+    def checksum(self, edition: int) -> str:
         """Of the length and a few items, since reading them all would cost an epoch."""
         batch = self.take(np.unique(np.linspace(0, self.count - 1, 8).astype(np.intp)))
-        items = *batch.inputs, *batch.keywords.values(), batch.target
+        items = [*batch.inputs, *batch.keywords.values(), batch.target]
+        if edition != FIRST_EDITION:
+            items = list(_leaves(items))
         tensors = [item for item in items if isinstance(item, torch.Tensor)]
         content = b"".join(item.detach().to_dense().double().numpy().tobytes() for item in tensors)
         return f"{self.count} {zlib.crc32(content):08x}"

@@ -8,6 +8,7 @@ from torch import nn
 
 from dprr_mpi.common.arrays import Floats
 from dprr_mpi.common.errors import InputError
+from dprr_mpi.data.source import FIRST_EDITION
 from dprr_mpi.torch import tensors
 
 Choice = Callable[[str, nn.Parameter], bool]
@@ -15,19 +16,20 @@ Choice = Callable[[str, nn.Parameter], bool]
 _NORMS = (nn.modules.batchnorm._NormBase, nn.LayerNorm, nn.GroupNorm, nn.RMSNorm)
 
 
-def layers_of(module: nn.Module, kinds: tuple[type, ...]) -> list[nn.Module]:
+def layers_of(module: nn.Module, kinds: tuple[type, ...], scripted: bool = True) -> list[nn.Module]:
     """Of its class, a scripted layer has kept only the name."""
 
     def kind(layer: nn.Module) -> type:
         found = getattr(nn, getattr(layer, "original_name", ""), None)
-        return found if isinstance(found, type) else type(layer)
+        return found if scripted and isinstance(found, type) else type(layer)
 
     return [layer for layer in module.modules() if issubclass(kind(layer), kinds)]
 
 
-def weights_only(module: nn.Module) -> Choice:
+def weights_only(module: nn.Module, edition: int) -> Choice:
     """Leaves out biases and the parameters of normalisation layers."""
-    of_norms = {id(value) for layer in layers_of(module, _NORMS) for value in layer.parameters()}
+    norms = layers_of(module, _NORMS, scripted=edition != FIRST_EDITION)
+    of_norms = {id(value) for layer in norms for value in layer.parameters()}
     return lambda name, value: "bias" not in name.rpartition(".")[2] and id(value) not in of_norms
 
 

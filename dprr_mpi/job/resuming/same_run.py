@@ -41,9 +41,10 @@ def changes(old: Identity, new: Identity) -> list[str]:
             found.append(f"the {name} {new['flags'][name]} holds other values")
     if found or old["agents"] != new["agents"]:
         return found
+    titles = _CHECKSUMS | new["checksums"].get("titles", {})
     return [
         f"{name} has changed"
-        for key, name in _CHECKSUMS.items()
+        for key, name in titles.items()
         if old["checksums"][key] != new["checksums"][key]
     ]
 
