@@ -65,7 +65,7 @@ def _compare(
     def is_good(x: Any) -> bool:
         return objective(x)[0] <= best["final"]["objective"] * (1 + 1e-6)
 
-    return race(name, ours, peers, is_good, target, repeats=3)
+    return race(name, ours, peers, is_good, target)
 
 
 def _ridge(folder: Path) -> Iterator[str]:

@@ -77,7 +77,7 @@ def _compare(folder: Path, loss: str) -> Iterator[str]:
     assert train(folder, 2, f"{flags} --gap 1e-9")["stopped"] == "gap"
     goal = (1 + 1e-6) * excess(load_result(folder / "run").mean)
     name = f"{loss} on {ROWS:,} rows"
-    return race(name, ours, {"glum": glum}, lambda x: excess(x) <= goal, ">= 3", repeats=3)
+    return race(name, ours, {"glum": glum}, lambda x: excess(x) <= goal, ">= 3")
 
 
 def measure(folder: Path) -> Iterator[str]:
