@@ -9,6 +9,7 @@ from scipy import sparse
 from sklearn.linear_model import Lasso, LinearRegression
 
 from dprr_mpi import InputError, train_simulated
+from dprr_mpi.estimators import DPRRRegressor
 from dprr_mpi.problem.losses.built_in import LOSSES
 from support import simulate
 
@@ -178,6 +179,7 @@ class Nothing:
         ({"penalty_factor": [1, -1, 1, 1]}, "number 2 is -1.0"),
         ({"penalty_factor": [1, 1, np.nan, 1]}, "number 3 is nan"),
         ({"penalty_factor": {"age": 0}}, "penalty_factor: expected an array"),
+        ({"penalty_factor": pd.Series(1, ["dose", "age", "noise", "region"])}, "another order"),
         ({"penalty_factor": [0, 0, 0, 0], "lam": "cv"}, "every feature is unpenalised"),
         ({"unpenalised": "age", "penalty": Nothing()}, "need a built-in penalty"),
         (
@@ -189,6 +191,15 @@ class Nothing:
 def test_factors_that_make_no_sense_are_refused(given, message):
     with pytest.raises(InputError, match=message):
         train_simulated(*table(), loss="squared", **given)
+
+
+def test_an_estimator_takes_labelled_factors_only_in_the_order_of_its_columns():
+    frame, y = table()
+    frame, factors = frame[["age", "dose"]], pd.Series({"age": 1, "dose": 0})
+    model = DPRRRegressor(lam=9, penalty_factor=factors, agents=2)
+    assert (model.fit(frame, y).coef_ != 0).tolist() == [False, True]
+    with pytest.raises(ValueError, match="penalty_factor: .* another order"):
+        model.fit(frame[["dose", "age"]], y)
 
 
 def test_a_run_does_not_resume_with_other_factors():

@@ -149,6 +149,7 @@ def test_the_api_takes_arrays_and_columns(claims):
         ("2021", "--offset e --loss poisson", "beyond .-100 in 1 row.*pass --exposure"),
         ("-800", "--offset e --loss tweedie", "the tweedie loss takes it for a logarithm"),
         ("1", "--offset e --exposure e", "pass one"),
+        ("1", "--label y --offset -1", "t.csv: --offset -1: that is the label"),
         ("1", "--offset e --loss softmax", "--offset: softmax has a margin for each class"),
         ("1", "--offset e.npy --test-data u.csv", "would serve several data files"),
     ],
@@ -227,6 +228,8 @@ def test_the_regressor(claims):
     )
     with pytest.raises(ValueError, match="fitted with an exposure"):
         model.predict(a)
+    with pytest.raises(ValueError, match="pass exposure= to fit"):
+        DPRRRegressor(settings={"exposure": "1"}).fit(claims[["years", "a"]], claims.y)
     with sklearn.config_context(enable_metadata_routing=True):
         model.set_fit_request(exposure=True).set_score_request(exposure=True)
         assert cross_val_score(model, a, claims.y, cv=2, params={"exposure": exposure}).min() > 0.2

@@ -15,7 +15,7 @@ from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.settings import ModelSettings
 from dprr_mpi.data.columns.fields import DECODERS
 from dprr_mpi.data.offsets import check_as_trained, offset_field, offsets_of
-from dprr_mpi.data.readers.memory import indexes_differ
+from dprr_mpi.data.readers.memory import check_column_order, indexes_differ
 from dprr_mpi.data.readers.tables.frames import column_numbers
 from dprr_mpi.data.source import EXPOSURE, FOLD_BY, OFFSET, WEIGHT, Needs, is_reordered
 from dprr_mpi.problem.losses.base import BaseLoss
@@ -113,6 +113,10 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     ) -> tuple[Any, Array, Fields]:
         rows, targets = self._validated(X, y, **checks)
         self._column_numbers = column_numbers(X)
+        check_column_order(X, "penalty_factor", self.penalty_factor)
+        for name in ("offset", "exposure", "groups"):
+            if (self.settings or {}).get(_FIELD_OF[name]) is not None:
+                raise ValueError(f"settings: {_FIELD_OF[name]} is no setting; pass {name}= to fit")
         if given["groups"] is not None and self.lam != "cv":
             warnings.warn('groups has no effect without lam="cv"', stacklevel=3)
         return rows, targets, _checked_fields(X, len(targets), {"y": y} | given)

@@ -11,7 +11,7 @@ from dprr_mpi.common import values
 from dprr_mpi.common.errors import InputError
 from dprr_mpi.common.settings import FileSettings, checked
 from dprr_mpi.data.offsets import offset_field
-from dprr_mpi.data.readers.memory import is_frame, open_memory
+from dprr_mpi.data.readers.memory import check_column_order, is_frame, open_memory
 from dprr_mpi.data.shards import Sources
 from dprr_mpi.data.source import EXPOSURE, FOLD_BY, LABEL, OFFSET, WEIGHT, Needs
 from dprr_mpi.job.custom import Custom, parse
@@ -159,6 +159,8 @@ def _run(
 ) -> Result:
     if given.keys() & {"data", "test_data"}:
         raise InputError("pass the rows as X and y, and test rows as test=(X, y)")
+    for frame in features if _is_sharded(features) else [features]:
+        check_column_order(frame, "penalty_factor", given.get("penalty_factor"))
     settings, objects = parse(given | {"data": "<X>", "test_data": test and "<test>"})
     test_data = None
     if test is not None:

@@ -1,6 +1,6 @@
 """What every reader offers: rows in blocks, decoded only when an agent asks for them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from dprr_mpi.common.arrays import Array, Floats, Ints
@@ -86,10 +86,10 @@ class Layout(NamedTuple):
     column_numbers: tuple[int, ...] | None
 
 
-def is_reordered(numbers: Sequence[int] | None, others: Sequence[int] | None) -> bool:
-    """Whether the columns that two numbered frames share come in another order."""
-    shared = set(numbers or ()) & set(others or ())
-    return [k for k in numbers or () if k in shared] != [k for k in others or () if k in shared]
+def is_reordered(titles: Sequence[Hashable] | None, others: Sequence[Hashable] | None) -> bool:
+    """Whether the columns that two frames share come in another order."""
+    shared = set(titles or ()) & set(others or ())
+    return [k for k in titles or () if k in shared] != [k for k in others or () if k in shared]
 
 
 class Source:

@@ -8,7 +8,7 @@ from dprr_mpi.common.settings import FileSettings, flag
 from dprr_mpi.common.wording import listing
 from dprr_mpi.data.columns.numbers import tidy
 from dprr_mpi.data.offsets import WITHOUT_OFFSETS
-from dprr_mpi.data.source import FIELDS, LABEL, Needs
+from dprr_mpi.data.source import FIELDS, LABEL, OFFSETS, Needs
 
 LABEL_NAMES = ("label", "labels", "target", "class", "y")
 
@@ -93,6 +93,9 @@ def choose_columns(
     label = None
     if not (needs.labels_elsewhere or unlabelled):
         label = _find_label(file, names, width, settings, needs, kept, excluded)
+    for field in OFFSETS:
+        if field in fields and fields[field] == label:
+            raise InputError(f"{file}: {flag(field)} {getattr(settings, field)}: that is the label")
     features = [] if needs.labels_only else [k for k in kept if k != label]
     if needs.encoding and not by_name and len(features) == needs.features:
         features = [features[k] for k in needs.encoding.kept]

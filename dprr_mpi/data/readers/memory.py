@@ -10,7 +10,7 @@ from dprr_mpi.data.columns.fields import DECODERS
 from dprr_mpi.data.readers.matrices import Matrix, MatrixSource
 from dprr_mpi.data.readers.paired import PairedSource
 from dprr_mpi.data.readers.tables.frames import FrameSource
-from dprr_mpi.data.source import Needs, Source, noun
+from dprr_mpi.data.source import Needs, Source, is_reordered, noun
 
 
 def is_frame(data: Any) -> bool:
@@ -20,6 +20,13 @@ def is_frame(data: Any) -> bool:
 
 def indexes_differ(data: Any, values: Any) -> bool:
     return hasattr(data, "iloc") and hasattr(values, "iloc") and not data.index.equals(values.index)
+
+
+def check_column_order(data: Any, name: str, values: Any) -> None:
+    """`values` has one for each column, and goes by position even if it is a labelled Series."""
+    is_labelled = hasattr(data, "iloc") and data.ndim == 2 and hasattr(values, "iloc")
+    if is_labelled and is_reordered(list(values.index), list(data.columns)):
+        raise InputError(f"{name}: its index has the columns of X in another order; reindex it")
 
 
 def unmasked(data: Any) -> Any:
