@@ -8,28 +8,35 @@
 #define STREAMS 4
 #define EACH_STREAM for (int r = 0; r < STREAMS; r++)
 
-typedef double half_t __attribute__((vector_size(4 * LANES), aligned(8), may_alias));
+/* The LANES of a sum lie in this many vectors. */
+#define PARTS (LANES / WIDTH)
+#define EACH_PART for (int h = 0; h < PARTS; h++)
+#define PART(entries) ((const lanes_t *)(entries))[h]
 
 /* As add_lanes. A macro, since a function's wide arguments would depend on the instruction set. */
-#define add_halves(LOW, HIGH)                                                   \
-    ({                                                                          \
-        const half_t s = (LOW) + (HIGH);                                        \
-        ((s[0] + s[4]) + (s[2] + s[6])) + ((s[1] + s[5]) + (s[3] + s[7]));      \
+#define add_parts(PARTS_OF_SUM)                                                     \
+    ({                                                                              \
+        lanes_t *s = PARTS_OF_SUM;                                                  \
+        for (int half = PARTS / 2; half; half /= 2)                                 \
+            for (int h = 0; h < half; h++) s[h] += s[h + half];                     \
+        lanes_t last = s[0];                                                        \
+        for (int half = WIDTH / 2; half; half /= 2)                                 \
+            for (int k = 0; k < half; k++) last[k] += last[k + half];               \
+        last[0];                                                                    \
     })
 
 /* out[r] = a_r . x */
 VECTORISED void several_dots(const double *a, const double *x, double *out, int64_t n) {
-    half_t lanes[STREAMS][2] = {{{0}}};
-    int64_t i = 0;
-    for (; i + LANES <= n; i += LANES) EACH_STREAM {
-        const half_t *row = (const half_t *)(a + r * n + i), *by = (const half_t *)(x + i);
-        lanes[r][0] += row[0] * by[0];
-        lanes[r][1] += row[1] * by[1];
-    }
+    const int64_t whole = n - n % LANES;
+    IN_REGISTERS(
+        lanes_t sums[STREAMS][PARTS] = {{{0}}};
+        for (int64_t i = 0; i < whole; i += LANES)
+            EACH_PART EACH_STREAM sums[r][h] += PART(a + r * n + i) * PART(x + i);
+        EACH_STREAM out[r] = add_parts(sums[r]))
     EACH_STREAM {
         double tail = 0;
-        for (int64_t j = i; j < n; j++) tail += a[r * n + j] * x[j];
-        out[r] = add_halves(lanes[r][0], lanes[r][1]) + tail;
+        for (int64_t j = whole; j < n; j++) tail += a[r * n + j] * x[j];
+        out[r] += tail;
     }
 }
 
@@ -61,22 +68,23 @@ VECTORISED void several_tallies(const double *restrict w, const double *restrict
 /* For one row: a . u, a . v and sum_i scale_i a_i^2 */
 VECTORISED void dense_three_sums(const double *a, const double *u, const double *v,
                                  const double *scale, double *sums, int64_t n) {
-    half_t lanes[3][2] = {{{0}}};
-    double tails[3] = {0};
-    int64_t i = 0;
-    for (; i + LANES <= n; i += LANES)
-        for (int h = 0; h < 2; h++) {
-            const half_t entries = ((const half_t *)(a + i))[h];
-            lanes[0][h] += entries * ((const half_t *)(u + i))[h];
-            lanes[1][h] += entries * ((const half_t *)(v + i))[h];
-            lanes[2][h] += entries * entries * ((const half_t *)(scale + i))[h];
+    const int64_t whole = n - n % LANES;
+    IN_REGISTERS(
+        lanes_t lanes[3][PARTS] = {{{0}}};
+        for (int64_t i = 0; i < whole; i += LANES) EACH_PART {
+            const lanes_t entries = PART(a + i);
+            lanes[0][h] += entries * PART(u + i);
+            lanes[1][h] += entries * PART(v + i);
+            lanes[2][h] += entries * entries * PART(scale + i);
         }
-    for (; i < n; i++) {
+        for (int k = 0; k < 3; k++) sums[k] = add_parts(lanes[k]))
+    double tails[3] = {0};
+    for (int64_t i = whole; i < n; i++) {
         tails[0] += a[i] * u[i];
         tails[1] += a[i] * v[i];
         tails[2] += a[i] * a[i] * scale[i];
     }
-    for (int k = 0; k < 3; k++) sums[k] = add_halves(lanes[k][0], lanes[k][1]) + tails[k];
+    for (int k = 0; k < 3; k++) sums[k] += tails[k];
 }
 
 #endif

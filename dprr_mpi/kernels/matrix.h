@@ -8,7 +8,7 @@
 
 #define DEPTH 128 /* rows that go into one update, so that they stay in the cache */
 #define PANEL 32  /* rows that a factor finishes before it updates the later ones */
-#define TALL 4    /* and the tile of the result that stays in registers */
+#define TALL 4    /* and a tile of the result */
 #define WIDE LANES
 
 /* Room for one side of `add_packed_products`. */
@@ -39,6 +39,32 @@ typedef struct {
     double *packed;
 } side_t;
 
+/* out[r, c] += sum_i left[i, r] right[i, c] for r < rows and c < columns, from one packed strip of
+ * each side. Two vectors of each row stay in registers. */
+INLINE void add_tile(double *out, int64_t out_stride, const double *left, const double *right,
+                     int64_t n, int64_t rows, int64_t columns) {
+    IN_REGISTERS(for (int64_t j = 0; j < WIDE && j < columns; j += 2 * WIDTH) {
+        lanes_t tile[TALL][2] = {{{0}}};
+        for (int64_t i = 0; i < n; i++) {
+            const lanes_t *by = (const lanes_t *)(right + i * WIDE + j);
+            for (int r = 0; r < TALL; r++) {
+                tile[r][0] += left[i * TALL + r] * by[0];
+                tile[r][1] += left[i * TALL + r] * by[1];
+            }
+        }
+        for (int r = 0; r < TALL && r < rows; r++) {
+            double *row = out + r * out_stride + j;
+            const lanes_t sums[2] = {tile[r][0], tile[r][1]};
+            if (j + 2 * WIDTH <= columns) {
+                ((lanes_t *)row)[0] += sums[0];
+                ((lanes_t *)row)[1] += sums[1];
+            } else {
+                for (int c = 0; j + c < columns; c++) row[c] += sums[c / WIDTH][c % WIDTH];
+            }
+        }
+    })
+}
+
 /* out[k, j] += sum_i weights[i] a[i, left k] a[i, right j] over n <= DEPTH rows. If `is_upper`,
  * only for all j >= k and a few j < k. */
 VECTORISED void add_packed_products(double *out, int64_t out_stride, const double *a,
@@ -46,32 +72,14 @@ VECTORISED void add_packed_products(double *out, int64_t out_stride, const doubl
                                     side_t right, int is_upper) {
     pack(left.packed, a, weights, left.columns, n, left.width, stride, TALL);
     pack(right.packed, a, NULL, right.columns, n, right.width, stride, WIDE);
-    for (int64_t j = 0; j < right.width; j += WIDE) {
-        const half_t *by = (const half_t *)(right.packed + j * n);
+    for (int64_t j = 0; j < right.width; j += WIDE)
         for (int64_t k = 0; k < left.width && !(is_upper && k >= j + WIDE); k += TALL) {
-            const double *strip = left.packed + k * n;
-            half_t tile[TALL][2] = {{{0}}};
+            double *corner = out + k * out_stride + j;
             for (int r = 0; r < TALL; r++)
-                for (int c = 0; c <= WIDE; c += WIDE / 2)
-                    __builtin_prefetch(out + (k + r) * out_stride + j + c);
-            for (int64_t i = 0; i < n; i++)
-                for (int r = 0; r < TALL; r++) {
-                    tile[r][0] += strip[i * TALL + r] * by[2 * i];
-                    tile[r][1] += strip[i * TALL + r] * by[2 * i + 1];
-                }
-            for (int r = 0; r < TALL && k + r < left.width; r++) {
-                double *row = out + (k + r) * out_stride + j;
-                const half_t sums[2] = {tile[r][0], tile[r][1]};
-                if (j + WIDE <= right.width) {
-                    ((half_t *)row)[0] += sums[0];
-                    ((half_t *)row)[1] += sums[1];
-                } else {
-                    for (int c = 0; j + c < right.width; c++)
-                        row[c] += sums[c / (WIDE / 2)][c % (WIDE / 2)];
-                }
-            }
+                for (int c = 0; c <= WIDE; c += WIDE / 2) __builtin_prefetch(corner + r * out_stride + c);
+            add_tile(corner, out_stride, left.packed + k * n, right.packed + j * n, n,
+                     left.width - k, right.width - j);
         }
-    }
 }
 
 /* Overwrites the upper triangle of r [n, n] with Cholesky's R, so that R'R is what it was. Rounding

@@ -27,45 +27,45 @@ INLINE void spread_row(const rows_t *r, int64_t i, spread_t *s) {
     s->count = n;
 }
 
-/* Runs the statements on the classes from c on, 8, 4, 2 and then 1 at a time, as `lanes_t`. */
-#define CLASS_BLOCKS(WIDTH, ...)                                                            \
-    for (; c + WIDTH <= s->classes; c += WIDTH) {                                           \
-        typedef double lanes_t __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias)); \
-        __VA_ARGS__;                                                                        \
-    }
+/* Runs the statements on the classes from c on, as `lanes_t`: as many at a time as fill a register,
+ * and then half as many. `row` is a copy of *s, which would be read again after every store. */
+#define CLASS_BLOCKS(N, ...) \
+    if (N <= REGISTER_WIDTH) \
+        for (; c + N <= row.classes; c += N) WITH_WIDTH(N, __VA_ARGS__)
 #define EACH_CLASS(...)          \
+    const spread_t row = *s;     \
     int64_t c = 0;               \
     CLASS_BLOCKS(8, __VA_ARGS__) \
     CLASS_BLOCKS(4, __VA_ARGS__) \
     CLASS_BLOCKS(2, __VA_ARGS__) \
     CLASS_BLOCKS(1, __VA_ARGS__)
 #define OWN(vector) (*(lanes_t *)((vector) + c))
-#define AT(matrix) OWN((matrix) + s->offset[e])
-#define EACH_ENTRY for (int64_t e = 0; e < s->count; e++)
+#define AT(matrix) OWN((matrix) + row.offset[e])
+#define EACH_ENTRY for (int64_t e = 0; e < row.count; e++)
 
 /* z = a . x */
 VECTORISED void classes_dot(const spread_t *s, const double *x, double *z) {
-    EACH_CLASS(lanes_t sum = {0}; EACH_ENTRY sum += s->value[e] * AT(x); OWN(z) = sum)
+    EACH_CLASS(lanes_t sum = {0}; EACH_ENTRY sum += row.value[e] * AT(x); OWN(z) = sum)
 }
 
 /* x += factor a slopes' */
 VECTORISED void classes_add(const spread_t *s, double factor, const double *slopes, double *x) {
-    EACH_CLASS(const lanes_t pull = factor * OWN(slopes); EACH_ENTRY AT(x) += s->value[e] * pull)
+    EACH_CLASS(const lanes_t pull = factor * OWN(slopes); EACH_ENTRY AT(x) += row.value[e] * pull)
 }
 
 /* The same, times `scale` entry by entry. */
 VECTORISED void classes_add_scaled(const spread_t *s, double factor, const double *slopes,
                                    const double *scale, double *x) {
     EACH_CLASS(const lanes_t pull = factor * OWN(slopes);
-               EACH_ENTRY AT(x) += s->value[e] * AT(scale) * pull)
+               EACH_ENTRY AT(x) += row.value[e] * AT(scale) * pull)
 }
 
 /* shift = a . (move - done drift), and length = sum_k a_k^2 scale_k */
 VECTORISED void classes_shift(const spread_t *s, const double *move, const double *drift,
                               double done, const double *scale, double *shift, double *length) {
     EACH_CLASS(lanes_t sum = {0}, square = {0}; EACH_ENTRY {
-        sum += s->value[e] * (AT(move) - done * AT(drift));
-        square += s->value[e] * s->value[e] * AT(scale);
+        sum += row.value[e] * (AT(move) - done * AT(drift));
+        square += row.value[e] * row.value[e] * AT(scale);
     } OWN(shift) = sum; OWN(length) = square)
 }
 
@@ -78,7 +78,7 @@ VECTORISED void rows_dot(const spread_t *s, const double *rows, int64_t width, c
                          double *z, int64_t stride) {
     EACH_CLASS(lanes_t sums[TOGETHER] = {0};
                for (int64_t k = 0; k < width; k++) {
-                   const lanes_t weights = OWN(x + k * s->classes);
+                   const lanes_t weights = OWN(x + k * row.classes);
                    EACH_OF_THEM sums[i] += rows[i * width + k] * weights;
                } EACH_OF_THEM OWN(z + i * stride) = sums[i])
 }
@@ -87,9 +87,9 @@ VECTORISED void rows_add(const spread_t *s, const double *rows, int64_t width, c
                          int64_t stride, double *x) {
     EACH_CLASS(lanes_t pulls[TOGETHER]; EACH_OF_THEM pulls[i] = OWN(slopes + i * stride);
                for (int64_t k = 0; k < width; k++) {
-                   lanes_t sum = OWN(x + k * s->classes);
+                   lanes_t sum = OWN(x + k * row.classes);
                    EACH_OF_THEM sum += rows[i * width + k] * pulls[i];
-                   OWN(x + k * s->classes) = sum;
+                   OWN(x + k * row.classes) = sum;
                })
 }
 

@@ -9,11 +9,32 @@
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__has_attribute)
 #if __has_attribute(target_clones)
 #define VECTORISED __attribute__((target_clones("avx512f", "avx2", "default"), unused)) static
+#ifndef REGISTER_WIDTH
+#define REGISTER_WIDTH (__builtin_cpu_supports("avx512f") ? 8 : __builtin_cpu_supports("avx2") ? 4 : 2)
+#endif
 #endif
 #endif
 #ifndef VECTORISED
 #define VECTORISED __attribute__((unused)) static
 #endif
+#ifndef REGISTER_WIDTH
+#define REGISTER_WIDTH 2
+#endif
+
+/* Runs the statements with `lanes_t`, a vector of WIDTH doubles. */
+#define WITH_WIDTH(N, ...)                                                                 \
+    {                                                                                      \
+        enum { WIDTH = N };                                                                \
+        typedef double lanes_t __attribute__((vector_size(8 * N), aligned(8), may_alias)); \
+        __VA_ARGS__;                                                                       \
+    }
+
+/* The same with the width of this CPU's registers. GCC keeps a wider vector in memory, which makes
+ * a loop up to forty times slower. */
+#define IN_REGISTERS(...)                                    \
+    if (REGISTER_WIDTH == 8) WITH_WIDTH(8, __VA_ARGS__)      \
+    else if (REGISTER_WIDTH == 4) WITH_WIDTH(4, __VA_ARGS__) \
+    else WITH_WIDTH(2, __VA_ARGS__)
 
 #define INLINE static inline __attribute__((always_inline, unused))
 #define LANES 16
