@@ -264,6 +264,7 @@ def test_bad_workbooks_are_refused(cell, value, message, monkeypatch):
 
 @pytest.mark.shared
 @pytest.mark.launches
+@pytest.mark.long
 def test_raw_adult_on_ten_ranks():
     flags = f"--data {SHARED}/tables/adult.data --test-data {SHARED}/tables/adult.test"
     flags += " --scale --intercept --method dpg-vr --epochs 40"

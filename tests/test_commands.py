@@ -202,6 +202,7 @@ def test_a_plot_without_the_data_says_so_and_schedules_can_be_drawn():
 
 
 @pytest.mark.launches
+@pytest.mark.long
 def test_compare_launches_both_and_then_compares_folders():
     mpirun(1)
     text = call(
@@ -236,6 +237,7 @@ def test_compare_projects_to_the_links_that_it_is_given():
     assert float(line.split("|")[3]) == pytest.approx(15 + 4, abs=2.1)  # rounds, and the last sums
 
 
+@pytest.mark.long
 def test_reproduce_writes_everything_and_skips_complete_runs():
     command = module("reproduce", "--data synthetic:300 --epochs 8 --seeds 1 --out paper")
     assert "already complete" not in call(command).stdout

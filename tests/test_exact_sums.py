@@ -91,6 +91,7 @@ def test_long_messages_avoid_one_agent_where_the_graph_has_other_ways():
 
 
 @pytest.mark.parametrize("name", ["ring", "periodic", "matchings"])
+@pytest.mark.long
 def test_ten_thousand_agents_with_failing_links_get_a_route(name):
     route = Router(make_schedule(name, 10_000, 0, 0.1)).route(12345, 100)
     assert route.rounds < (12_000 if name == "ring" else 100)

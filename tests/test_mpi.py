@@ -40,7 +40,7 @@ def test_ranks_and_simulator_give_the_same_bits(ranks, flags):
     assert "\r" not in done.stdout.replace("\r\n", "")
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [pytest.param(2, marks=pytest.mark.long), 3])
 def test_the_tests_that_run_on_ranks(ranks):
     folder = Path(__file__).with_name("on_ranks")
     # Each rank would spend seconds on importing the other plugins, and conftest.py's Hypothesis.
@@ -166,6 +166,7 @@ def test_a_killed_rank_ends_the_job():
 @pytest.mark.parametrize(
     ("frozen", "plain", "rounds"), [(2, "", "100000000"), (0, "1", "100000000"), (1, "", "exact")]
 )
+@pytest.mark.long
 def test_a_frozen_rank_is_named(frozen, plain, rounds, monkeypatch):
     monkeypatch.setenv("DPRR_PLAIN_ROUNDS", plain)
     flags = f"{ENDLESS} --rounds {rounds} --metrics-every 1000000 --stall-timeout 2"

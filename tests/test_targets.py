@@ -10,7 +10,7 @@ from dprr_mpi import load_result
 from dprr_mpi.studies.optimum import solve
 from support import METHODS, SHARED, assert_same_run, call, module, optimum, run, simulate
 
-pytestmark = pytest.mark.shared
+pytestmark = [pytest.mark.shared, pytest.mark.long]
 HOUSING = "housing_scale --loss squared --lam 0.1"
 AUTHORS = (
     "--data a9a_balanced.xz --partition contiguous --topology paper --init ones --lam 5e-6 "

@@ -138,6 +138,7 @@ def test_ranks_start_from_rank_0_and_give_the_simulators_bits():
 
 
 @pytest.mark.launches
+@pytest.mark.long
 def test_the_fashion_example():
     if not Path("/usr/share/datasets/fashion-mnist").is_dir():
         pytest.skip("needs Debian's dataset-fashion-mnist")
