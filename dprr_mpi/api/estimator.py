@@ -15,7 +15,7 @@ from dprr_mpi.common.arrays import Array, Floats
 from dprr_mpi.common.settings import ModelSettings
 from dprr_mpi.data.columns.fields import DECODERS
 from dprr_mpi.data.offsets import check_as_trained, offset_field, offsets_of
-from dprr_mpi.data.readers.memory import check_column_order, indexes_differ
+from dprr_mpi.data.readers.memory import check_column_order, indexes_differ, is_pandas_frame
 from dprr_mpi.data.readers.tables.frames import column_numbers
 from dprr_mpi.data.source import EXPOSURE, FOLD_BY, OFFSET, WEIGHT, Needs, is_reordered
 from dprr_mpi.problem.losses.base import BaseLoss
@@ -30,11 +30,7 @@ Fields = dict[str, Array]
 
 
 def _dtypes(data: Any) -> list[Any]:
-    return (
-        list(data.dtypes)
-        if hasattr(data, "iloc") and data.ndim == 2
-        else [getattr(data, "dtype", None)]
-    )
+    return list(data.dtypes) if is_pandas_frame(data) else [getattr(data, "dtype", None)]
 
 
 def _for_each_row(field: str, name: str, values: Any, rows: int) -> Array:

@@ -13,9 +13,13 @@ from dprr_mpi.data.readers.tables.frames import FrameSource
 from dprr_mpi.data.source import Needs, Source, is_reordered, noun
 
 
+def is_pandas_frame(data: Any) -> bool:
+    return hasattr(data, "iloc") and data.ndim == 2
+
+
 def is_frame(data: Any) -> bool:
     is_arrow = hasattr(data, "__arrow_c_stream__") and hasattr(data, "columns")
-    return is_arrow or (hasattr(data, "iloc") and data.ndim == 2)
+    return is_arrow or is_pandas_frame(data)
 
 
 def indexes_differ(data: Any, values: Any) -> bool:
@@ -24,7 +28,7 @@ def indexes_differ(data: Any, values: Any) -> bool:
 
 def check_column_order(data: Any, name: str, values: Any) -> None:
     """`values` has one for each column, and goes by position even if it is a labelled Series."""
-    is_labelled = hasattr(data, "iloc") and data.ndim == 2 and hasattr(values, "iloc")
+    is_labelled = is_pandas_frame(data) and hasattr(values, "iloc")
     if is_labelled and is_reordered(list(values.index), list(data.columns)):
         raise InputError(f"{name}: its index has the columns of X in another order; reindex it")
 
